@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import anndata as ad
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("agg")
+settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def public():
+    """Read a public screen by name from the folder in SCPCONF_DATA, or skip."""
+    folder = Path(os.environ.get("SCPCONF_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+    def read(name):
+        path = folder / f"{name}.h5ad"
+        if not path.exists():
+            pytest.skip(f"{name}.h5ad not found: set SCPCONF_DATA to the folder of public screens")
+        return ad.read_h5ad(path)
+
+    return read
