@@ -1,0 +1,130 @@
+"""Thresholds, p-values and bounds for every pair, from one sort per gene."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from scpconf.core._contaminants import N_MARKS, Contaminants, Counts
+from scpconf.core._effects import Floats
+from scpconf.core._ranks import Correction, rank, whole
+
+Bools = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each gene's calibration set as each row sees it, as genes × cases.
+
+    Case 0 is a row outside the set. Case 1 + k is a row of the set with mark k, which is left out of it.
+    """
+
+    n: Counts
+    n_contaminated: Floats
+    rank: Counts
+    # p = (1 + calibration scores at least as large) / denominator, plus `gap` where that is above `min_alpha`
+    denominator: Floats
+    gap: Floats
+    min_alpha: float
+
+    @classmethod
+    def of(
+        cls, selected: Bools, source: Contaminants, alpha: float, correction: Correction, min_alpha: float | None
+    ) -> Plan:
+        """Plan for the `selected` rows × genes."""
+        counts = source.count(selected)
+        cases = [counts, *(np.maximum(counts - np.eye(N_MARKS, dtype=np.int64)[:, [k]], 0) for k in range(N_MARKS))]
+        n = np.stack([case.sum(axis=0) for case in cases], axis=1)
+        bad = np.stack([source.among(case) for case in cases], axis=1)
+        ranks = rank(n, bad, alpha, correction=correction, min_alpha=min_alpha)
+        if correction == "sharp":
+            return cls(n, bad, ranks, n - whole(bad) + 1.0, np.zeros(n.shape), 0.0)
+        return cls(n, bad, ranks, n + 1.0, bad / (n - bad + 1), min(min_alpha or 0.0, alpha))
+
+    def apply(self, genes: slice, scores: Floats, cases: NDArray[np.int8]) -> tuple[Floats, Floats, Floats]:
+        """Thresholds and p-values for a block of genes × rows, and each gene's threshold for a new row."""
+        order = np.argsort(np.fmax(scores, -1.0), axis=1)  # NaN would turn off numpy's vectorised sort
+        return _walk(scores, order, cases, self.rank[genes], self.denominator[genes], self.gap[genes], self.min_alpha)
+
+
+@njit(cache=True, nogil=True)
+def _walk(
+    scores: Floats,
+    order: Counts,
+    cases: NDArray[np.int8],
+    ranks: Counts,
+    denominator: Floats,
+    gap: Floats,
+    min_alpha: float,
+) -> tuple[Floats, Floats, Floats]:
+    n_genes, n_rows = scores.shape
+    thresholds, pvalues, new = np.empty(scores.shape), np.empty(scores.shape), np.empty(n_genes)
+    largest = np.empty(n_rows + 2)  # largest[r] is the r-th largest calibration score
+    largest[0] = np.inf
+    at_least = np.empty(n_rows, dtype=np.int64)
+    for g in range(n_genes):
+        score, case, ordered = scores[g], cases[g], order[g]
+        n = 0
+        for k in range(n_rows - 1, -1, -1):
+            largest[n + 1] = score[ordered[k]]
+            n += case[ordered[k]] > 0
+            at_least[ordered[k]] = n
+        for k in range(1, n_rows):
+            if score[ordered[k]] == score[ordered[k - 1]]:
+                at_least[ordered[k]] = at_least[ordered[k - 1]]
+        new[g] = largest[ranks[g, 0]]
+        for row in range(n_rows):
+            c = case[row]
+            r = ranks[g, c]
+            # Leaving out one of the r largest scores moves the next one up.
+            thresholds[g, row] = largest[r + 1 if c > 0 and r > 0 and score[row] >= largest[r] else r]
+            p = (at_least[row] + (c == 0)) / denominator[g, c]
+            pvalues[g, row] = np.nan if np.isnan(score[row]) else min(p + gap[g, c] if p > min_alpha else p, 1.0)
+    return thresholds, pvalues, new
+
+
+@njit(cache=True, nogil=True)
+def write_bounds(
+    effect: Floats,
+    predicted: Floats,
+    scale: Floats,
+    scores: Floats,
+    thresholds: Floats,
+    pvalues: Floats,
+    alpha: float,
+    out: NDArray[Any],
+) -> None:
+    """Write lower bound, upper bound and p-value (genes × rows) to the float32 `out[0:3]`.
+
+    Rounding changes no verdict: the stored effect lies within the stored bounds exactly when its score is at most the
+    threshold, and exactly then is the stored p-value above `alpha`.
+    """
+    up, down = np.float32(np.inf), np.float32(-np.inf)
+    level = np.float32(alpha)
+    below = level if level <= alpha else np.nextafter(level, down)
+    above = np.nextafter(level, up)
+    for g in range(scores.shape[0]):
+        for row in range(scores.shape[1]):
+            half, y = thresholds[g, row] * scale[g, row], effect[g, row]
+            lower, upper = np.float32(predicted[g, row] - half), np.float32(predicted[g, row] + half)
+            p = np.float32(pvalues[g, row])
+            if scores[g, row] <= thresholds[g, row]:
+                lower, upper, p = min(lower, y), max(upper, y), max(p, above)
+            elif scores[g, row] > thresholds[g, row]:
+                p = min(p, below)
+                if lower <= y <= upper:
+                    if y > predicted[g, row]:
+                        upper = np.nextafter(y, down)
+                    else:
+                        lower = np.nextafter(y, up)
+            out[0, g, row], out[1, g, row], out[2, g, row] = lower, upper, p
+
+
+def largest(scores: Floats, selected: Bools, ranks: Counts) -> Floats:
+    """The given rank from the top among each gene's selected scores (genes × rows); rank 0 is infinity."""
+    ordered = np.sort(np.where(selected, -scores, np.inf), axis=1)
+    return np.where(ranks > 0, -ordered[np.arange(len(ranks)), ranks - 1], np.inf)

@@ -1,0 +1,99 @@
+"""Tests of each pair against control, and the affected sets that they give."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from scpconf.core._effects import Floats, noise_scale
+
+
+def pooled_error(variance: Floats, n: Floats, control_variance: Floats, n_control: Floats, control_df: Floats) -> Floats:
+    """Student's standard error of a difference. The sizes are columns, one entry per row of `variance`."""
+    weight = noise_scale(n, n_control) ** 2 / (n - 1 + control_df)
+    return np.sqrt(variance * ((n - 1) * weight) + control_variance * (control_df * weight))
+
+
+def welch_error(
+    variance: Floats, n: Floats, control_variance: Floats, n_control: Floats, control_df: Floats
+) -> tuple[Floats, Floats]:
+    """Welch's standard error of a difference, and its degrees of freedom."""
+    own, control = variance / n, control_variance / n_control
+    with np.errstate(invalid="ignore", divide="ignore"):
+        df = (own + control) ** 2 / (own**2 / np.maximum(n - 1, 1) + control**2 / np.maximum(control_df, 1))
+    return np.sqrt(own + control), np.where(np.isfinite(df), df, 1.0)
+
+
+def standardise(effect: Floats, error: Floats) -> Floats:
+    """Effect over its standard error. Two groups that are constant and equal give 0."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        statistic = effect / error
+    statistic[effect == 0] = 0
+    return statistic
+
+
+def robust_z(values: Floats, reference: NDArray[np.bool_]) -> Floats:
+    """Z-scores of each column by the median and the median absolute deviation of its `reference` rows."""
+    median = np.nanmedian if np.isnan(values).any() else np.median
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a column without any value stays NaN
+        centred = values - median(values[reference], axis=0)
+        deviation = np.abs(centred[reference])
+        spread = 1.482602218505602 * median(deviation, axis=0)
+        # Where most rows tie, the median deviation is zero and the mean deviation stands in.
+        spread = np.where(spread > 0, spread, np.sqrt(np.pi / 2) * np.nanmean(deviation, axis=0))
+    return standardise(centred, spread)
+
+
+def pvalues(statistic: Floats, df: Any) -> Floats:
+    """Two-sided p-values of t statistics; infinite degrees of freedom make them z statistics."""
+    return 2 * special.stdtr(df, -np.abs(statistic, dtype=np.float64))
+
+
+def at_most(statistic: Floats, df: Floats, level: Any) -> NDArray[np.bool_]:
+    """Whether each p-value is at most `level`. `df` and `level` broadcast against rows × genes.
+
+    Critical values settle nearly every pair, so that few p-values are computed.
+    """
+    size = np.abs(statistic)
+    sure = size >= -special.stdtrit(df.min(axis=1, keepdims=True), level / 2)
+    if df.shape[1] > 1:
+        close = ~sure & (size >= -special.ndtri(level / 2))
+        sure[close] = pvalues(size[close], df[close]) <= np.broadcast_to(level, size.shape)[close]
+    return sure
+
+
+def n_tested(statistic: Floats) -> NDArray[np.int64]:
+    """Number of tests in each row, as a column; at least 1, to divide by."""
+    return np.maximum(statistic.shape[1] - np.count_nonzero(np.isnan(statistic), axis=1, keepdims=True), 1)
+
+
+def benjamini_hochberg(statistic: Floats, df: Floats, fdr: float) -> NDArray[np.bool_]:
+    """Discoveries within each row. NaN marks a pair that was not tested, and does not count as a test."""
+    size, tests = np.abs(statistic), n_tested(statistic)
+    # Normal p-values are the smaller ones, and no discovery has p > fdr × candidates / tests. Two rounds of that
+    # leave little more than the discoveries.
+    candidates = tests
+    for _ in range(2):
+        keep = size >= (-special.ndtri(fdr * candidates / tests / 2) * (1 - 1e-6)).astype(size.dtype)
+        candidates = np.count_nonzero(keep, axis=1, keepdims=True)
+    df = np.broadcast_to(df, size.shape)
+    for row in np.flatnonzero(candidates):
+        columns = np.flatnonzero(keep[row])
+        p = pvalues(size[row, columns], df[row, columns])
+        ordered = np.sort(p)
+        passing = ordered[ordered <= fdr * np.arange(1, len(p) + 1) / tests[row]]
+        keep[row, columns] = p <= (passing[-1] if len(passing) else -1)
+    return keep
+
+
+def top_fraction(effect: Floats, fraction: float) -> NDArray[np.bool_]:
+    """The given share of each row's genes with the largest absolute effect. Ties stay together; 0 is never large."""
+    size = np.nan_to_num(np.abs(effect), nan=0.0)
+    wanted = np.maximum(np.floor(fraction * n_tested(effect) + 0.5).astype(np.int64), 1)
+    cut = np.take_along_axis(np.sort(size, axis=1), size.shape[1] - wanted, axis=1)
+    return (size >= cut) & (size > 0)

@@ -1,0 +1,116 @@
+"""Kernels that read cells: sums per group, library sizes and a checksum."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+TARGET_SUM = 1e4
+_TABLE = 32  # counts below this get their logarithm from a table, filled once per cell
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _total(values: NDArray[Any]) -> float:
+    total = 0.0
+    for k in range(len(values)):
+        total += values[k]
+    if math.isfinite(total):
+        return total
+    total = 0.0  # a broken gene must not change the size factor of the others
+    for k in range(len(values)):
+        if math.isfinite(values[k]):
+            total += values[k]
+    return total
+
+
+@njit(cache=True, nogil=True)
+def _load(values: NDArray[Any], size: float, table: NDArray[np.float64], out: NDArray[np.float64]) -> None:
+    """Write log1p of one cell's values per 10,000 to `out`. A negative `size` asks for the sum of the values."""
+    if size < 0:
+        size = _total(values)
+    factor = TARGET_SUM / size if size > 0 else 0.0
+    table[:] = -1.0
+    for k in range(len(values)):
+        value = values[k]
+        if 0 <= value < _TABLE and int(value) == value:
+            count = np.uint32(value)
+            if table[count] < 0:
+                table[count] = math.log1p(count * factor)
+            out[k] = table[count]
+        else:
+            out[k] = math.log1p(value * factor)
+
+
+@njit(cache=True, nogil=True)
+def add_rows(
+    data: NDArray[Any],
+    indices: NDArray[np.unsignedinteger],
+    indptr: NDArray[np.int64],
+    cells: NDArray[np.int64],
+    groups: NDArray[np.int64],
+    batches: NDArray[np.int64],
+    sizes: NDArray[np.float64],
+    centre: NDArray[np.float64],
+    dense: bool,
+    first: int,
+    sums: NDArray[np.float64],
+) -> None:
+    """Add the given rows of a tile to `sums[group, first + column]`, which holds a sum and a sum of squares.
+
+    With `sizes`, values are normalised first. With `centre`, the row of the cell's batch is subtracted: in full for a
+    dense tile, and for a sparse one only the part that depends on the stored values (the caller adds the rest).
+    """
+    table = np.empty(_TABLE)
+    row = np.empty(sums.shape[1])
+    for cell in cells:
+        values = data[indptr[cell] : indptr[cell + 1]]
+        if len(sizes):
+            _load(values, sizes[cell], table, row)
+        else:
+            for k in range(len(values)):
+                row[k] = values[k]
+        out = sums[groups[cell], first:].reshape(-1)
+        if dense:
+            shift = centre[batches[cell], first:]
+            for k in range(len(values)):
+                x = row[k] - shift[k]
+                out[2 * k] += x
+                out[2 * k + 1] += x * x
+            continue
+        columns = indices[indptr[cell] : indptr[cell + 1]]
+        if len(centre):
+            shift = centre[batches[cell], first:]
+            for k in range(len(values)):
+                out[2 * columns[k]] += row[k]
+                out[2 * columns[k] + 1] += row[k] * (row[k] - 2 * shift[columns[k]])
+        else:
+            for k in range(len(values)):
+                x, j = row[k], np.uint64(columns[k]) * np.uint64(2)
+                out[j] += x
+                out[j + np.uint64(1)] += x * x
+
+
+@njit(cache=True, nogil=True)
+def row_totals(data: NDArray[Any], indptr: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Sum of the finite values of each row."""
+    totals = np.empty(len(indptr) - 1)
+    for row in range(len(totals)):
+        totals[row] = _total(data[indptr[row] : indptr[row + 1]])
+    return totals
+
+
+@njit(cache=True, nogil=True)
+def line_checksums(words: NDArray[np.unsignedinteger], indptr: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """Sum of the bit patterns of each line. Sorting a line's entries, as scipy does in place, leaves it unchanged."""
+    checksums = np.zeros(len(indptr) - 1, dtype=np.uint64)
+    for line in range(len(checksums)):
+        part = words[indptr[line] : indptr[line + 1]]
+        total = np.uint64(0)
+        for k in range(len(part)):
+            total += np.uint64(part[k])
+        checksums[line] = total
+    return checksums
