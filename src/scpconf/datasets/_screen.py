@@ -39,7 +39,8 @@ def simulate_screen(
 
     A fiftieth of the genes (at least two) are abundant housekeeping genes outside the graph. They take up the reads
     that affected genes gain or lose, so every other unaffected gene has exactly its control distribution, before and
-    after normalising. Their own change, about 1% and far below their noise, is counted as none.
+    after normalising. Their own change is counted as none: it is under 1% with the defaults, and a few percent in a
+    screen of some dozen genes, against a noise of 50% or more between cells.
 
     Parameters
     ----------
@@ -188,7 +189,7 @@ def _share(activity: NDArray, ceiling: NDArray) -> NDArray:
 
 def _sequence(shares: NDArray, n_housekeeping: int, library: float, rng: np.random.Generator) -> NDArray:
     """Draw counts. The housekeeping genes divide among them what the others leave."""
-    rest = rng.lognormal(0, 0.5, (len(shares), n_housekeeping))
+    rest = rng.lognormal(0, 1, (len(shares), n_housekeeping))
     rest *= (1 - shares.sum(axis=1, keepdims=True)).clip(min=0) / rest.sum(axis=1, keepdims=True)
     depth = np.ceil(library * rng.lognormal(0, _LIBRARY_SPREAD, len(shares))).astype(np.int64)
     return rng.multinomial(depth, np.hstack([shares, rest]))

@@ -98,7 +98,7 @@ def assemble(
     adata.varp["true_weight"] = shuffled
     adata.varp["true_graph"] = shuffled != 0
     adata.varm["true_distance"] = distance.T[np.ix_(columns, order)]
-    adata.varm["true_descendant"] = np.isfinite(adata.varm["true_distance"])
+    adata.varm["true_descendant"] = np.isfinite(distance).T[np.ix_(columns, order)]
     adata.varm["true_effect"] = effect.T[np.ix_(columns, order)].astype(np.float32)
     adata.uns["truth"] = {"perturbations": labels[order]}
     return adata
