@@ -39,7 +39,7 @@ def simulate_screen(
 
     A fiftieth of the genes (at least two) are abundant housekeeping genes outside the graph. They take up the reads
     that affected genes gain or lose, so every other unaffected gene has exactly its control distribution, before and
-    after normalising. Their own change is counted as none: it is under 1% with the defaults, and a few percent in a
+    after normalising. Their own change is counted as none: it reaches about 1% by default, and a few percent in a
     screen of some dozen genes, against a noise of 50% or more between cells.
 
     Parameters
