@@ -1,0 +1,78 @@
+"""Sums and cross-products of small groups of genes within each environment: all that ICP needs from the cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from scpconf.core._threads import map_threads, slices
+
+# One pass over the cells: their indices and their values (cells × the given genes, or all genes), a block at a time.
+Blocks = Callable[[NDArray[np.intp] | None], Iterator[tuple[NDArray[np.integer], NDArray[np.float64]]]]
+
+_GENES_PER_TASK = 128
+
+
+def n_moments(width: int) -> int:
+    """How many values `environment_moments` keeps for each environment and group of `width` genes."""
+    return width * (width + 3) // 2
+
+
+def environment_moments(
+    blocks: Blocks, environment: NDArray[np.integer], n_environments: int, groups: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    """Environments × groups × moments, in one pass, for the rows of `groups`: gene indices, padded with -1.
+
+    The moments of a group are the sum of each gene, then the lower triangle of the cross-products row by row. Values
+    are measured from those of the first cell, which keeps a large mean from swamping a small variance.
+    """
+    genes = np.unique(groups[groups >= 0])
+    columns = np.where(groups >= 0, np.searchsorted(genes, groups), -1)
+    moments = np.zeros((n_environments, len(groups), n_moments(groups.shape[1])))
+    origin = None
+    for cells, values in blocks(genes):
+        codes = environment[cells].astype(np.intp)
+        order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        if not len(order):
+            continue
+        if origin is None:
+            origin = values[order[0]].copy()
+        add = partial(_add, np.ascontiguousarray(values), origin, order, codes, columns, moments)
+        map_threads(add, range(0, len(groups), _GENES_PER_TASK))
+    return moments
+
+
+def batches(n_groups: int, n_environments: int, width: int) -> list[slice]:
+    """Cut groups into passes: one for up to 256 MiB of moments, then up to 16, and more rather than exceed 2 GiB."""
+    values = n_environments * n_moments(width)
+    return slices(n_groups, values, min(2**28, max(2**25, -(-n_groups // 16) * values)))
+
+
+@njit(cache=True, nogil=True)
+def _add(
+    values: NDArray[np.float64],
+    origin: NDArray[np.float64],
+    order: NDArray[np.intp],
+    codes: NDArray[np.intp],
+    columns: NDArray[np.intp],
+    moments: NDArray[np.float64],
+    first: int,
+) -> None:
+    width = columns.shape[1]
+    x = np.empty(width)
+    for cell in order:
+        for group in range(first, min(first + _GENES_PER_TASK, len(columns))):
+            out = moments[codes[cell], group]
+            slot = np.uint64(width)  # unsigned, so that numba does not check for negative indices
+            for i in range(width):
+                column = columns[group, i]
+                value = values[cell, column] - origin[column] if column >= 0 else 0.0
+                x[i] = value
+                out[i] += value
+                for j in range(i + 1):
+                    out[slot] += value * x[j]
+                    slot += np.uint64(1)
