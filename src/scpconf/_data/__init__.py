@@ -1,0 +1,1 @@
+"""From AnnData and MuData to plain arrays."""

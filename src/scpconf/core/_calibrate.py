@@ -23,8 +23,6 @@ class Plan:
     Case 0 is a row outside the set. Case 1 + k is a row of the set with mark k, which is left out of it.
     """
 
-    n: Counts
-    n_contaminated: Floats
     rank: Counts
     # p = (1 + calibration scores at least as large) / denominator, plus `gap` where that is above `min_alpha`
     denominator: Floats
@@ -33,20 +31,23 @@ class Plan:
 
     @classmethod
     def of(
-        cls, selected: Bools, source: Contaminants, alpha: float, correction: Correction, min_alpha: float | None
+        cls, counts: Counts, source: Contaminants, alpha: float, correction: Correction, min_alpha: float | None
     ) -> Plan:
-        """Plan for the `selected` rows × genes."""
-        counts = source.count(selected)
+        """Plan for calibration sets with the given counts of marks."""
         cases = [counts, *(np.maximum(counts - np.eye(N_MARKS, dtype=np.int64)[:, [k]], 0) for k in range(N_MARKS))]
         n = np.stack([case.sum(axis=0) for case in cases], axis=1)
         bad = np.stack([source.among(case) for case in cases], axis=1)
         ranks = rank(n, bad, alpha, correction=correction, min_alpha=min_alpha)
         if correction == "sharp":
-            return cls(n, bad, ranks, n - whole(bad) + 1.0, np.zeros(n.shape), 0.0)
-        return cls(n, bad, ranks, n + 1.0, bad / (n - bad + 1), min(min_alpha or 0.0, alpha))
+            return cls(ranks, n - whole(bad) + 1.0, np.zeros(n.shape), 0.0)
+        return cls(ranks, n + 1.0, bad / (n - bad + 1), min(min_alpha or 0.0, alpha))
 
-    def apply(self, genes: slice, scores: Floats, cases: NDArray[np.int8]) -> tuple[Floats, Floats, Floats]:
-        """Thresholds and p-values for a block of genes × rows, and each gene's threshold for a new row."""
+    def apply(self, genes: slice, scores: Floats, selected: Bools, marks: Any) -> tuple[Floats, Floats, Floats]:
+        """Thresholds and p-values for the `scores` of a block, and each gene's threshold for a new row.
+
+        Scores and results are genes × rows; `selected` and `marks` are rows × genes.
+        """
+        cases = np.ascontiguousarray((selected * (np.int8(1) + marks)).T)
         order = np.argsort(np.fmax(scores, -1.0), axis=1)  # NaN would turn off numpy's vectorised sort
         return _walk(scores, order, cases, self.rank[genes], self.denominator[genes], self.gap[genes], self.min_alpha)
 
@@ -122,9 +123,3 @@ def write_bounds(
                     else:
                         lower = np.nextafter(y, up)
             out[0, g, row], out[1, g, row], out[2, g, row] = lower, upper, p
-
-
-def largest(scores: Floats, selected: Bools, ranks: Counts) -> Floats:
-    """The given rank from the top among each gene's selected scores (genes × rows); rank 0 is infinity."""
-    ordered = np.sort(np.where(selected, -scores, np.inf), axis=1)
-    return np.where(ranks > 0, -ordered[np.arange(len(ranks)), ranks - 1], np.inf)

@@ -83,10 +83,9 @@ def hypergeometric_bound(n: Counts, n_labelled: Counts, n_affected: Counts, eta:
     return low[which.ravel()].astype(np.float64)
 
 
-def labelled(labels: Floats, eta: float) -> Contaminants:
-    """Reference labels (1 affected, 0 not, NaN unknown) for all selected rows, or for a random subset of them."""
-    marks = np.nan_to_num(labels + 1, nan=0).astype(np.int8)
-    return Contaminants(lambda c: hypergeometric_bound(c.sum(axis=0), c[1] + c[2], c[2], eta), marks)
+def labelled(labels: NDArray[np.int8], eta: float) -> Contaminants:
+    """Reference labels (1 affected, 0 not, -1 unknown) for all selected rows, or for a random subset of them."""
+    return Contaminants(lambda c: hypergeometric_bound(c.sum(axis=0), c[1] + c[2], c[2], eta), labels + 1)
 
 
 def recovered(

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
+Floats = NDArray[Any]  # float32 as stored, float64 while computing
+TARGET_SUM = 1e4  # counts are scaled to this sum per cell
 _EPS = float(np.finfo(np.float64).eps)
 
 
@@ -34,12 +35,9 @@ class Moments:
         return self.squares / np.maximum(self.n - 1 if df is None else df, 1)[:, None]
 
 
-def difference(mean: Floats, control_mean: Floats) -> Floats:
-    """Difference of means. One within rounding error is none, so that a constant gene has no effects."""
-    with np.errstate(invalid="ignore"):
-        effect = mean - control_mean
-        effect[np.abs(effect) <= 1e-11 * np.abs(control_mean)] = 0
-    return effect
+def difference(effect: Floats, control_mean: Floats) -> Floats:
+    """A difference of means in which rounding error counts as none, so that a constant gene has no effects."""
+    return np.where(np.abs(effect) <= 1e-11 * np.abs(control_mean), 0.0, effect)
 
 
 def log_fold_change(effect: Floats, control_mean: Floats) -> Floats:

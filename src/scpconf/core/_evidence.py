@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,9 @@ from scipy import special
 from scpconf.core._effects import Floats, noise_scale
 
 
-def pooled_error(variance: Floats, n: Floats, control_variance: Floats, n_control: Floats, control_df: Floats) -> Floats:
+def pooled_error(
+    variance: Floats, n: Floats, control_variance: Floats, n_control: Floats, control_df: Floats
+) -> Floats:
     """Student's standard error of a difference. The sizes are columns, one entry per row of `variance`."""
     weight = noise_scale(n, n_control) ** 2 / (n - 1 + control_df)
     return np.sqrt(variance * ((n - 1) * weight) + control_variance * (control_df * weight))
@@ -38,15 +39,18 @@ def standardise(effect: Floats, error: Floats) -> Floats:
 
 def robust_z(values: Floats, reference: NDArray[np.bool_]) -> Floats:
     """Z-scores of each column by the median and the median absolute deviation of its `reference` rows."""
-    median = np.nanmedian if np.isnan(values).any() else np.median
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a column without any value stays NaN
-        centred = values - median(values[reference], axis=0)
-        deviation = np.abs(centred[reference])
-        spread = 1.482602218505602 * median(deviation, axis=0)
-        # Where most rows tie, the median deviation is zero and the mean deviation stands in.
-        spread = np.where(spread > 0, spread, np.sqrt(np.pi / 2) * np.nanmean(deviation, axis=0))
-    return standardise(centred, spread)
+    centred = values - _median(values[reference])
+    deviation = np.abs(centred[reference])
+    spread = _median(deviation) / special.ndtri(0.75)
+    # Where most rows tie, the median deviation is zero and the mean deviation stands in.
+    mean = np.nansum(deviation, axis=0) / n_tested(deviation.T)[:, 0]
+    return standardise(centred, np.where(spread > 0, spread, np.sqrt(np.pi / 2) * mean))
+
+
+def _median(values: Floats) -> Floats:
+    """Median of each column without its NaN. `np.nanmedian` warns of an empty one, which threads cannot silence."""
+    ordered, n = np.sort(values.T, axis=1), n_tested(values.T)
+    return np.take_along_axis(ordered, np.hstack([(n - 1) // 2, n // 2]), axis=1).mean(axis=1)
 
 
 def pvalues(statistic: Floats, df: Any) -> Floats:

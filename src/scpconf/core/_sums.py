@@ -9,7 +9,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-TARGET_SUM = 1e4
+from scpconf.core._effects import TARGET_SUM
+
 _TABLE = 32  # counts below this get their logarithm from a table, filled once per cell
 
 
@@ -29,7 +30,11 @@ def _total(values: NDArray[Any]) -> float:
 
 @njit(cache=True, nogil=True)
 def _load(values: NDArray[Any], size: float, table: NDArray[np.float64], out: NDArray[np.float64]) -> None:
-    """Write log1p of one cell's values per 10,000 to `out`. A negative `size` asks for the sum of the values."""
+    """Write log1p of one cell's values per 10,000 to `out`. A negative `size` stands for their sum, NaN for none."""
+    if math.isnan(size):
+        for k in range(len(values)):
+            out[k] = values[k]
+        return
     if size < 0:
         size = _total(values)
     factor = TARGET_SUM / size if size > 0 else 0.0
@@ -43,6 +48,28 @@ def _load(values: NDArray[Any], size: float, table: NDArray[np.float64], out: ND
             out[k] = table[count]
         else:
             out[k] = math.log1p(value * factor)
+
+
+@njit(cache=True, nogil=True)
+def _increasing(columns: NDArray[Any]) -> bool:
+    earlier, later = columns[:-1], columns[1:]
+    descents = 0
+    for k in range(len(later)):
+        descents += later[k] <= earlier[k]
+    return descents == 0
+
+
+@njit(cache=True, nogil=True)
+def _merge(values: NDArray[Any], columns: NDArray[Any], zeros: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Add up the entries of an unsorted sparse row that share a column, as scipy reads them."""
+    for k in range(len(values)):
+        zeros[columns[k]] += values[k]
+    merged, distinct, n = np.empty(len(values)), np.empty_like(columns), 0
+    for column in columns:
+        if zeros[column] != 0:
+            merged[n], distinct[n], zeros[column] = zeros[column], column, 0
+            n += 1
+    return merged[:n], distinct[:n]
 
 
 @njit(cache=True, nogil=True)
@@ -64,15 +91,16 @@ def add_rows(
     With `sizes`, values are normalised first. With `centre`, the row of the cell's batch is subtracted: in full for a
     dense tile, and for a sparse one only the part that depends on the stored values (the caller adds the rest).
     """
-    table = np.empty(_TABLE)
-    row = np.empty(sums.shape[1])
+    table, row, scratch = np.empty(_TABLE), np.empty(sums.shape[1]), np.zeros(sums.shape[1])
+    one, two = np.uint64(1), np.uint64(2)  # unsigned indices spare numba its check for negative ones
     for cell in cells:
-        values = data[indptr[cell] : indptr[cell + 1]]
-        if len(sizes):
-            _load(values, sizes[cell], table, row)
+        values, columns = data[indptr[cell] : indptr[cell + 1]], indices[indptr[cell] : indptr[cell + 1]]
+        size = sizes[cell] if len(sizes) else np.nan
+        if dense or _increasing(columns):
+            _load(values, size, table, row)
         else:
-            for k in range(len(values)):
-                row[k] = values[k]
+            merged, columns = _merge(values, columns, scratch)
+            _load(merged, size, table, row)
         out = sums[groups[cell], first:].reshape(-1)
         if dense:
             shift = centre[batches[cell], first:]
@@ -80,18 +108,17 @@ def add_rows(
                 x = row[k] - shift[k]
                 out[2 * k] += x
                 out[2 * k + 1] += x * x
-            continue
-        columns = indices[indptr[cell] : indptr[cell + 1]]
-        if len(centre):
+        elif len(centre):
             shift = centre[batches[cell], first:]
-            for k in range(len(values)):
-                out[2 * columns[k]] += row[k]
-                out[2 * columns[k] + 1] += row[k] * (row[k] - 2 * shift[columns[k]])
+            for k in range(len(columns)):
+                x, j = row[k], np.uint64(columns[k])
+                out[two * j] += x
+                out[two * j + one] += x * (x - 2 * shift[j])
         else:
-            for k in range(len(values)):
-                x, j = row[k], np.uint64(columns[k]) * np.uint64(2)
-                out[j] += x
-                out[j + np.uint64(1)] += x * x
+            for k in range(len(columns)):
+                x, j = row[k], np.uint64(columns[k])
+                out[two * j] += x
+                out[two * j + one] += x * x
 
 
 @njit(cache=True, nogil=True)

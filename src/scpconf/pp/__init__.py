@@ -1,0 +1,1 @@
+"""Bring in predictions and differential expression from other tools."""

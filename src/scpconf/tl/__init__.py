@@ -1,0 +1,17 @@
+"""Tools: from a screen to affected genes, descendants and intervals."""
+
+from scpconf.tl._compare import compare_methods
+from scpconf.tl._conformal import selective_conformal
+from scpconf.tl._effects import perturbation_effects
+from scpconf.tl._predict import predict_intervals
+from scpconf.tl._selection import affected_genes, contamination, descendants
+
+__all__ = [
+    "affected_genes",
+    "compare_methods",
+    "contamination",
+    "descendants",
+    "perturbation_effects",
+    "predict_intervals",
+    "selective_conformal",
+]

@@ -1,0 +1,341 @@
+"""What is written where. This is the only module that knows the stored layout.
+
+A result lives in one of two forms. On a screen, pair arrays are `.varm[f"{key}_{name}"]`, genes × perturbations.
+In the AnnData of `get.result`, they are `.layers[name]`, and the tables are `.obs` and `.var`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from scpconf import _log
+from scpconf._data._genes import Genes
+from scpconf._data._labels import canonical, text
+from scpconf._data._screen import Screen, column, in_memory
+
+LAYOUT = 1
+DEFAULT_KEY = "scpconf"
+
+# Each step: the steps it rests on, and the names of the arrays and columns it writes.
+STEPS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "perturbation_effects": ((), ()),  # it starts a new result
+    "embedding": (("perturbation_effects",), ("embedding",)),
+    "local_icp": (("perturbation_effects",), ("distance", "parents", "icp_status", "icp_pvalue")),
+    "affected_genes": (("perturbation_effects",), ("de", "statistic", "n_affected")),
+    "descendants": (("affected_genes",), ("descendant", "n_descendants", "n_upstream")),
+    "contamination": (("descendants",), ("delta", "n_cal")),
+    "selective_conformal": (
+        ("descendants", "contamination"),
+        (
+            *("role", "predicted", "scale", "excluded"),
+            *("lower", "upper", "pvalue", "fallback", "effective_size", "threshold", "coverage_floor"),
+        ),
+    ),
+}
+
+
+@dataclass
+class Result:
+    """One analysis in memory. Steps change this, never the AnnData, which is written once they have all succeeded.
+
+    Arrays are replaced, never changed in place: they may be the very arrays that the AnnData holds. What the user
+    handed to a step is kept under a name that starts with `given_`, so that the step can be computed again.
+    """
+
+    rows: pd.DataFrame  # a perturbation (in a context) per line
+    genes: Genes
+    contexts: list[str] = field(default_factory=list)
+    pairs: dict[str, Any] = field(default_factory=dict)  # rows × genes
+    per_gene: dict[str, NDArray[Any]] = field(default_factory=dict)  # contexts (at least one) × genes
+    features: dict[str, Any] = field(default_factory=dict)  # genes × anything
+    graphs: dict[str, Any] = field(default_factory=dict)  # sparse, genes × genes
+    skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
+    params: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the steps whose output is here
+    pending: dict[str, dict[str, Any]] = field(default_factory=dict)  # of dropped steps, for when they run again
+
+    def copy(self) -> Result:
+        """A result that can take further steps without touching this one. The arrays are shared."""
+        names = ("pairs", "per_gene", "features", "graphs", "params", "pending")
+        holders: dict[str, Any] = {name: dict(getattr(self, name)) for name in names}
+        return replace(self, rows=self.rows.copy(), **holders)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        """A pair array, loaded if it is lazy."""
+        self.pairs[name] = np.asarray(self.pairs[name])
+        return self.pairs[name]
+
+    def drop(self, step: str) -> None:
+        """Forget the output of a step and of all that rest on it, but not their options."""
+        if step in self.params:
+            self.pending[step] = self.params.pop(step)
+        for name in STEPS[step][1]:
+            for holder in (self.pairs, self.per_gene, self.features, self.graphs):
+                holder.pop(name, None)
+        self.rows = self.rows.drop(columns=list(STEPS[step][1]), errors="ignore")
+        for later, (needs, _) in STEPS.items():
+            if step in needs:
+                self.drop(later)
+        if step == "local_icp":  # only some options make these rest on the distances
+            for later, option in (("descendants", "rule"), ("selective_conformal", "method")):
+                if self.params.get(later, {}).get(option) == "distance":
+                    self.drop(later)
+
+    def record(self, step: str, params: Mapping[str, Any]) -> None:
+        """Note that a step's output is here. A value of `None` is not stored."""
+        self.pending.pop(step, None)
+        self.params[step] = {name: value for name, value in params.items() if value is not None}
+
+    def options(self, step: str, defaults: Mapping[str, Any]) -> dict[str, Any]:
+        """The options that the step was last run with, else the defaults."""
+        last = self.params.get(step, self.pending.get(step, {}))
+        return {name: last.get(name, default) for name, default in defaults.items()}
+
+    def require(self, step: str) -> dict[str, Any]:
+        """The parameters of a step that must have run."""
+        if step not in self.params:
+            why = "was dropped when an earlier step ran again" if step in self.pending else "is not stored"
+            raise KeyError(f"The result of `tl.{step}` {why}. Run `sc_cp.tl.{step}(adata)` first.")
+        return self.params[step]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and genes."""
+        return len(self.rows), len(self.genes)
+
+    @property
+    def row_context(self) -> NDArray[np.int64]:
+        """Each row's line in the per-gene arrays."""
+        if not self.contexts:
+            return np.zeros(len(self.rows), dtype=np.int64)
+        return pd.Index(self.contexts).get_indexer(self.rows["context"])
+
+    def by_context(self) -> list[Any]:
+        """The rows of each context: a slice where they lie together, so that indexing copies nothing."""
+        found = [np.flatnonzero(self.row_context == k) for k in range(max(len(self.contexts), 1))]
+        return [slice(r[0], r[-1] + 1) if len(r) and r[-1] - r[0] == len(r) - 1 else r for r in found]
+
+    @property
+    def row_names(self) -> pd.Index:
+        """Labels, followed by their context where there are contexts."""
+        names = self.rows["perturbation"].astype(str)
+        return pd.Index((names + " | " + self.rows["context"].astype(str) if self.contexts else names).tolist())
+
+    def targets(self, *, complete: bool = False) -> list[NDArray[np.int64]]:
+        """Positions of each row's measured targets. With `complete`, none unless all its targets are measured."""
+        found = (self.genes.match_targets(joined) for joined in self.rows["targets"])
+        return [matched[:0] if complete and others else matched for matched, others in found]
+
+    def label(self, name: Any) -> str:
+        """What a perturbation that the user names is called here; empty for the control."""
+        effects = self.params["perturbation_effects"]
+        return canonical(name, effects.get("separators", ["+"]), effects.get("control", ()))
+
+    def labels(self, names: Iterable[Any]) -> list[str]:
+        """`label` of each name. One that is a stored label as it stands is left alone."""
+        known = set(self.rows["perturbation"])
+        return [text(name) if text(name) in known else self.label(name) for name in names]
+
+    def select(self, perturbations: Any) -> NDArray[np.int64]:
+        """Rows of one perturbation or several, in the order asked for; all of them for `None`."""
+        if perturbations is None:
+            return np.arange(len(self.rows))
+        asked = list(perturbations) if pd.api.types.is_list_like(perturbations) else [perturbations]
+        rows = self.rows.groupby("perturbation", observed=True).indices
+        labels = dict(zip(self.labels(asked), asked, strict=True))
+        for label, name in labels.items():
+            if label in rows:
+                continue
+            if len(self.skipped) and len(reason := self.skipped["reason"][self.skipped["perturbation"] == label]):
+                raise KeyError(f"{name!r} was skipped ({reason.iloc[0]}): its effects are unknown. Lower `min_cells`.")
+            cause = f"No perturbation {name!r}" if label else f"{name!r} is the control, which has no effects"
+            raise KeyError(f"{cause}. The perturbations are {_log.listing(rows)}.")
+        return np.array([row for label in labels for row in rows[label]], dtype=np.int64)
+
+
+def is_standalone(adata: ad.AnnData) -> bool:
+    """Whether this is a result of its own, with perturbations for rows, and no screen."""
+    entry = adata.uns.get(DEFAULT_KEY)
+    return isinstance(entry, Mapping) and bool(_plain(entry.get("standalone", False)))
+
+
+def _entry(adata: ad.AnnData, key: str) -> dict[str, Any] | None:
+    """`.uns[key]` in plain Python values, if it is there."""
+    if not isinstance(key, str) or not key or "/" in key:
+        raise ValueError(f"A key must be text without '/', which files cannot store; {key!r} is not.")
+    if key not in adata.uns:
+        return None
+    entry = _plain(adata.uns[key])
+    if not isinstance(entry, dict) or "layout" not in entry:
+        raise ValueError(f"`.uns[{key!r}]` holds something other than a result of scpconf. Use another key.")
+    if entry["layout"] != LAYOUT:
+        raise ValueError(
+            f"`.uns[{key!r}]` has layout version {entry['layout']}, and this scpconf reads version {LAYOUT}. "
+            "It was written by a newer scpconf: upgrade, or use another key."
+        )
+    return entry
+
+
+def load(adata: ad.AnnData, key: str, gene_symbols: str | None = None) -> Result | None:
+    """The result under `key`, if there is one. Nothing is copied, and no cell is read."""
+    standalone = is_standalone(adata)
+    entry = _entry(adata, DEFAULT_KEY if standalone else key)
+    if entry is None:
+        return None
+    stored_symbols = entry["params"]["perturbation_effects"].get("gene_symbols")
+    genes = Genes.of(adata, gene_symbols or (stored_symbols if stored_symbols in adata.var.columns else None))
+    fields, contexts, prefix = entry["fields"], entry.get("contexts", []), "" if standalone else f"{key}_"
+    try:
+        if standalone:
+            rows, table = in_memory(adata.obs), adata.var
+            pairs = {name: adata.layers[name] for name in fields["pairs"]}
+        else:
+            rows, table = entry["perturbations"], adata.varm[f"{key}_genes"]
+            pairs = {name: _untracked(adata.varm[prefix + name]).T for name in fields["pairs"]}
+        per_gene = {
+            name: np.stack([column(table, c).to_numpy() for c in _gene_columns(name, contexts)])
+            for name in fields["per_gene"]
+        }
+        features = {name: np.asarray(adata.varm[prefix + name]) for name in fields.get("features", [])}
+        graphs = {name: in_memory(adata.varp[prefix + name]).copy() for name in fields.get("graphs", [])}
+    except KeyError as missing:
+        raise KeyError(
+            f"Part of the stored result is gone ({missing}), as happens when objects are concatenated. "
+            f"Remove the rest with `del adata.uns[{key!r}]` and run `sc_cp.tl.selective_conformal` again."
+        ) from None
+    rows, skipped = _as_text(rows), _as_text(entry.get("skipped", pd.DataFrame()))
+    params, pending = entry["params"], entry.get("pending", {})
+    return Result(rows, genes, contexts, pairs, per_gene, features, graphs, skipped, params, pending)
+
+
+def read(data: Any, key: str, mod: str | None, gene_symbols: str | None = None) -> Result:
+    """The result that `get` and `pl` work from."""
+    adata = Screen.of(data, mod, key).adata
+    if (result := load(adata, key, gene_symbols)) is None:
+        others = [name for name, entry in adata.uns.items() if isinstance(entry, Mapping) and "layout" in entry]
+        hint = f", or pass one of {_log.listing(others)} as `key`" if others else ""
+        raise KeyError(f"No result under `.uns[{key!r}]`. Run `sc_cp.tl.selective_conformal(adata)` first{hint}.")
+    return result
+
+
+def save(adata: ad.AnnData, key: str, result: Result) -> None:
+    """Write the result in place of the one under `key`: all of it, or nothing if that is interrupted."""
+    standalone = is_standalone(adata)
+    before, prefix = _entry(adata, key), "" if standalone else f"{key}_"
+    old = {} if before is None else before["fields"]
+    entry, table = _describe(result, standalone), _gene_table(result)
+
+    def replaced(slot: str, kinds: tuple[str, ...], new: Mapping[str, Any]) -> dict[Any, Any]:
+        gone = {prefix + name for kind in kinds for name in old.get(kind, [])}
+        kept = {name: value for name, value in getattr(adata, slot).items() if name not in gone}
+        return kept | {prefix + name: value for name, value in new.items()}
+
+    slots: dict[str, Any] = {"varp": replaced("varp", ("graphs",), result.graphs)}
+    if standalone:
+        stale = [c for name in old["per_gene"] for c in _gene_columns(name, result.contexts)]
+        slots["layers"] = replaced("layers", ("pairs",), result.pairs)
+        slots["varm"] = replaced("varm", ("features",), result.features)
+        slots["obs"] = _categorical(result.rows).set_axis(adata.obs_names)
+        slots["var"] = in_memory(adata.var).drop(columns=stale).assign(**{c: table[c].array for c in table})
+    else:
+        arrays = {name: array.T for name, array in result.pairs.items()} | result.features | {"genes": table}
+        slots["varm"] = replaced("varm", ("pairs", "features"), arrays)
+    _assign(adata, slots | {"uns": {**adata.uns, key: entry}})
+
+
+def _assign(adata: ad.AnnData, slots: dict[str, Any]) -> None:
+    if adata.is_view:  # results cannot be stored on a view; this makes it an object of its own, as scanpy does
+        adata.uns = dict(adata.uns)
+    before = {slot: getattr(adata, slot) for slot in slots}
+    before = {slot: value if slot in ("obs", "var") else dict(value) for slot, value in before.items()}
+    try:
+        for slot, value in slots.items():
+            setattr(adata, slot, _detached(value) if slot not in ("obs", "var", "uns") else value)
+    except BaseException:
+        for slot, value in before.items():
+            setattr(adata, slot, value)
+        raise
+
+
+def _detached(arrays: dict[Any, Any]) -> dict[Any, Any]:
+    """Copies of the elements that still point into the object that a view was taken from."""
+    return {name: value.copy() if hasattr(value, "_view_args") else value for name, value in arrays.items()}
+
+
+def standalone(result: Result, var: pd.DataFrame | None = None) -> ad.AnnData:
+    """The result as an AnnData of perturbations × genes that shares no memory with it."""
+    table = _gene_table(result)
+    if var is not None:
+        table = var.drop(columns=table.columns, errors="ignore").assign(**{c: table[c].array for c in table})
+    adata = ad.AnnData(
+        obs=_categorical(result.rows).set_axis(result.row_names),
+        var=pd.DataFrame(index=pd.RangeIndex(len(table)).astype(str)),  # repeated gene names would warn again
+        layers={name: np.array(array, order="C") for name, array in result.pairs.items()},
+        varm={name: array.copy() for name, array in result.features.items()},
+        varp={name: graph.copy() for name, graph in result.graphs.items()},
+        uns={DEFAULT_KEY: _plain(_describe(result, standalone=True))},
+    )
+    adata.var = table
+    return adata
+
+
+def _describe(result: Result, standalone: bool) -> dict[str, Any]:
+    """The entry of `.uns`. Empty parts are left out, since file formats disagree on how to store them."""
+    kinds = ("pairs", "per_gene", "features", "graphs")
+    entry = {
+        "layout": LAYOUT,
+        "standalone": standalone,
+        "fields": {kind: list(getattr(result, kind)) for kind in kinds if getattr(result, kind)},
+        "params": result.params,
+    }
+    optional = {
+        "pending": result.pending,
+        "contexts": result.contexts,
+        "perturbations": () if standalone else _categorical(result.rows),
+        "skipped": _categorical(result.skipped),
+    }
+    return entry | {name: value for name, value in optional.items() if len(value)}
+
+
+def _gene_columns(name: str, contexts: list[str]) -> list[str]:
+    """A context is named by its position: labels are values, never column names."""
+    return [f"{name}_{k}" for k in range(len(contexts))] or [name]
+
+
+def _gene_table(result: Result) -> pd.DataFrame:
+    columns = {
+        label: pd.Categorical(values) if values.dtype.kind in "OUT" else values
+        for name, array in result.per_gene.items()
+        for label, values in zip(_gene_columns(name, result.contexts), array, strict=True)
+    }
+    return pd.DataFrame(columns, index=result.genes.names.copy())
+
+
+def _categorical(table: pd.DataFrame) -> pd.DataFrame:
+    """Text as categories, which every version of anndata and pandas writes and reads alike."""
+    names = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    return table.astype(dict.fromkeys(names, "category")).set_axis(pd.RangeIndex(len(table)).astype(str))
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    names = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    return pd.DataFrame(table).astype(dict.fromkeys(names, object)).reset_index(drop=True)
+
+
+def _untracked(array: Any) -> Any:
+    """A view's array as a plain one, so that nothing done with it can reach back to the view."""
+    return np.asarray(array) if isinstance(array, np.ndarray) else array
+
+
+def _plain(value: Any) -> Any:
+    """Undo what a round trip through a file does to lists and numbers."""
+    value = in_memory(value)
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,0 +1,79 @@
+"""Error bars for perturbations that were never measured."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from scpconf._docs import shared
+from scpconf._steps import _effects, _unmeasured
+from scpconf._steps._run import Run
+
+
+@shared
+def predict_intervals(
+    adata: Any,
+    predictions: Any,
+    *,
+    n_cells: float | Mapping[str, float] | None = None,
+    perturbations: str | Sequence[str] | None = None,
+    genes: str | Sequence[str] | None = None,
+    alpha: float | None = None,
+    trained_on: Sequence[str] | None = None,
+    scale: Any = None,
+    gene_symbols: str | None = None,
+    key: str = "scpconf",
+    mod: str | None = None,
+) -> pd.DataFrame:
+    """Intervals around a model's predictions for perturbations that the screen does not have.
+
+    The model's errors must be seen on measured perturbations that it did not train on. Either pass those predictions
+    to :func:`~scpconf.tl.selective_conformal` first, or include them in `predictions`. The other settings are those of
+    the stored result. No cell is read unless there are no effects yet, or a model needs its gene embedding for the
+    first time. Nothing is written.
+
+    Parameters
+    ----------
+    adata
+        A screen, or the AnnData of :func:`~scpconf.get.result`.
+    predictions
+        As in :func:`~scpconf.tl.selective_conformal`. A model to fit uses the stored training perturbations; where
+        there are none, it trains on one half and calibrates on the other.
+    n_cells
+        How many cells the new perturbation would be measured on: one number, or one for each. By default the screen's
+        median.
+    perturbations
+        Those to predict, such as `"A"` or `"A+B"`. By default the unmeasured ones in the table of predictions.
+    genes
+        By default all that have a prediction.
+    alpha
+        Miscoverage level. By default the stored one, or 0.1.
+    trained_on
+        Measured perturbations that the model trained on. They never calibrate.
+    scale
+        The predictor's own uncertainty of each pair, shaped like `predictions`.
+    {gene_symbols}
+    {reading}
+
+    Returns
+    -------
+    One line per `perturbation` and `gene` (and `context`), with `predicted` and two intervals: `lower`–`upper` holds
+    the measured effect if the gene is unaffected, `lower_any`–`upper_any` whether it is or not, for a perturbation
+    drawn like the measured ones. `affected_share` is the share of calibration perturbations that affect the gene.
+    `promise` and `promise_any` say what stands behind each interval.
+
+    Examples
+    --------
+    >>> import scpconf as sc_cp
+    >>> adata = sc_cp.datasets.simulate_screen()
+    >>> unmeasured = adata.var_names.difference(adata.obs["perturbation"])[:2]
+    >>> table = sc_cp.tl.predict_intervals(adata, "ridge", perturbations=unmeasured, n_cells=200)
+    >>> list(table)[:7]
+    ['perturbation', 'gene', 'predicted', 'lower', 'upper', 'lower_any', 'upper_any']
+    """
+    run = Run.open(adata, key, mod, inherit=False, gene_symbols=gene_symbols)
+    if run.stored is None and gene_symbols is not None:
+        _effects.ensure(run, gene_symbols=gene_symbols)
+    return _unmeasured.table(run, predictions, perturbations, genes, n_cells, scale, trained_on, alpha)
