@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +47,7 @@ def find_parents(
     *,
     prior: sparse.csc_matrix | None = None,
     responses: Responses | None = None,
-    progress: Callable[[int, int], None] = lambda done, known: None,
+    progress: Callable[[list[slice]], Iterable[slice]] = iter,
 ) -> Graph:
     """Estimate the parents of `genes`, of their parents and so on, `search.depth` generations in all.
 
@@ -68,7 +68,7 @@ def find_parents(
     responses
         With these, forward screening passes over candidates that their own perturbations refute.
     progress
-        Called with the number of genes solved and the number met so far.
+        Wraps the loop over each generation's batches of genes.
     """
     n_environments, n_genes = targets.shape
     sizes = np.bincount(environment[environment >= 0], minlength=n_environments)
@@ -102,17 +102,14 @@ def find_parents(
     for _ in range(search.depth):
         if not frontier:
             break
-        known = len(parents) + len(frontier)
-        progress(len(parents), known)
         pools = choose_pools(
             frontier, covariance, search.pool_size, forward=search.forward, prior=prior, refutation=refutation
         )
-        if known == n_genes:
+        if len(parents) + len(frontier) == n_genes:
             covariance.rows.clear()  # make room for the moments
         width = 1 + max(map(len, pools.values()))
-        for part in batches(len(frontier), n_environments, width):
+        for part in progress(batches(len(frontier), n_environments, width)):
             solve(pools, frontier[part], width)
-            progress(len(parents), known)
         frontier = sorted({parent for gene in frontier for parent in parents[gene]} - parents.keys())
 
     pairs = np.array([(parent, gene) for gene, found in parents.items() for parent in found], np.intp).reshape(-1, 2)

@@ -3,6 +3,7 @@
 from scpconf.tl._compare import compare_methods
 from scpconf.tl._conformal import selective_conformal
 from scpconf.tl._effects import perturbation_effects
+from scpconf.tl._icp import local_icp
 from scpconf.tl._predict import predict_intervals
 from scpconf.tl._selection import affected_genes, contamination, descendants
 
@@ -11,6 +12,7 @@ __all__ = [
     "compare_methods",
     "contamination",
     "descendants",
+    "local_icp",
     "perturbation_effects",
     "predict_intervals",
     "selective_conformal",

@@ -1,0 +1,68 @@
+"""The edges that local ICP found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scpconf import _log, _store
+from scpconf._docs import shared
+from scpconf._steps._icp import NOT_VISITED, STEP, graph_names
+
+
+@shared
+def parents(
+    adata: Any,
+    genes: str | Sequence[str] | None = None,
+    *,
+    gene_symbols: str | None = None,
+    key: str = "scpconf",
+    mod: str | None = None,
+) -> pd.DataFrame:
+    """The estimated parents of genes, as a table of edges.
+
+    Parameters
+    ----------
+    adata
+        An object that holds the result of :func:`~scpconf.tl.local_icp`.
+    genes
+        One gene or several; by default all that were visited.
+    {gene_symbols}
+    {reading}
+
+    Returns
+    -------
+    One line per `parent` and `gene` (and `context`), with the gene's `status`: `"invariant"`, or `"nearly invariant"`
+    if its set of parents failed the test. With gene symbols, `parent_var_name` and `var_name` hold the identifiers. A
+    gene without parents has no line; :func:`~scpconf.get.genes` has the status of every gene.
+
+    Examples
+    --------
+    >>> import scpconf as sc_cp
+    >>> adata = sc_cp.datasets.simulate_sem(30, 25, shift=-3)
+    >>> sc_cp.tl.local_icp(adata)
+    >>> list(sc_cp.get.parents(adata))
+    ['parent', 'gene', 'status']
+    """
+    found = _store.read(adata, key, mod, gene_symbols)
+    found.require(STEP)
+    asked, status = found.genes.select(genes), found.per_gene["icp_status"]
+    if genes is not None and len(unknown := asked[(status[:, asked] == NOT_VISITED).all(axis=0)]):
+        raise KeyError(
+            f"Local ICP did not visit {_log.listing(found.genes.shown[unknown])}, whose parents are unknown. "
+            "Name them in `genes` of `tl.local_icp`."
+        )
+    edges = [found.graphs[name][:, asked].T.tocsr().sorted_indices().nonzero() for name in graph_names(found)]
+    context = np.repeat(np.arange(len(edges)), [len(children) for children, _ in edges])
+    position, parent = np.concatenate(edges, axis=1)
+    ends = {"parent": parent, "gene": asked[position]}
+    columns = {name: found.genes.shown[end] for name, end in ends.items()}
+    if found.contexts:
+        columns["context"] = np.array(found.contexts, dtype=object)[context]
+    if found.genes.symbols is not None:
+        names = found.genes.names.to_numpy(dtype=object)
+        columns |= {"parent_var_name": names[parent], "var_name": names[ends["gene"]]}
+    return pd.DataFrame(columns | {"status": status[context, ends["gene"]]})
