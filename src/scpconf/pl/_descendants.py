@@ -1,0 +1,137 @@
+"""Ẑ as a clustered map."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scpconf import _store
+from scpconf._docs import shared
+from scpconf.pl import _parts, _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+Positions = NDArray[np.int64]
+_MAX_ROWS, _MAX_GENES = 300, 500  # about a pixel each
+_NAME_SIZE = 6.5
+_SOME = ", the fullest named"
+
+
+@shared
+def descendants(
+    adata: Any,
+    perturbations: str | Sequence[str] | None = None,
+    genes: str | Sequence[str] | None = None,
+    *,
+    context: str | None = None,
+    gene_symbols: str | None = None,
+    key: str = "scpconf",
+    mod: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Ẑ, the genes downstream of each perturbation, coloured by the sign of the effect and clustered.
+
+    At most the 300 perturbations and 500 genes with the most pairs in Ẑ are drawn, and the plot says how many. Where
+    not all names fit, those with the most pairs are given. Clustering is by average linkage of cosine distances.
+
+    Parameters
+    ----------
+    adata
+        An object that holds the result of :func:`~scpconf.tl.descendants`.
+    perturbations
+        Those to draw. By default the ones with a descendant.
+    genes
+        Those to draw. By default the descendants of the perturbations drawn.
+    context
+        One context. By default a row for each perturbation in each context.
+    {gene_symbols}
+    {reading}
+    ax
+        Axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import scpconf as sc_cp
+    >>> adata = sc_cp.datasets.simulate_screen()
+    >>> sc_cp.tl.descendants(adata)
+    >>> sc_cp.pl.descendants(adata).get_title()
+    'Estimated descendants, Ẑ'
+    """
+    from matplotlib.colors import ListedColormap
+
+    result = _store.read(adata, key, mod, gene_symbols)
+    rule = result.require("descendants")["rule"]
+    rows, columns = result.select(perturbations), result.genes.select(genes)
+    names, notes = result.row_names.to_numpy(object), [f"{rule} rule"]
+    if context is not None:
+        rows = rows[result.row_context[rows] == _parts.context_index(result, context)]
+        names, notes = result.rows["perturbation"].to_numpy(object), notes + _parts.context_note(result, context)
+    found, n_rows, n_genes = result["descendant"], len(rows), len(columns)
+    per_row = np.count_nonzero(found if genes is None else found[:, columns], axis=1)
+    n_pairs = per_row[rows].sum()
+    rows = _fullest(rows, per_row[rows], _MAX_ROWS, keep_empty=perturbations is not None)
+    columns = _fullest(columns, found[rows].sum(axis=0)[columns], _MAX_GENES, keep_empty=genes is not None)
+    down = np.asarray(result.pairs["effect"][rows])[:, columns] < 0
+    signs = found[np.ix_(rows, columns)] * np.where(down, -1, 1)
+
+    ax = _style.axes(ax, (7.0, float(np.clip(2.0 + len(rows) * (_NAME_SIZE + 1) / 72, 3.2, 9.0))))
+    entries = []
+    if signs.size:
+        by_row, by_gene = _clustered(signs), _clustered(signs.T)
+        signs, rows, columns = signs[np.ix_(by_row, by_gene)], rows[by_row], columns[by_gene]
+        colours = ListedColormap([_style.BLUE, "#F4F4F4", _style.VERMILION])
+        ax.imshow(signs, cmap=colours, vmin=-1, vmax=1, aspect="auto", interpolation="none", origin="upper")
+        entries = [(_style.swatch(_style.BLUE, "s"), "lowered"), (_style.swatch(_style.VERMILION, "s"), "raised")]
+        shown = np.count_nonzero(signs)
+        notes.append(f"{n_pairs:,} pairs" if shown == n_pairs else f"the fullest part: {shown:,} of {n_pairs:,} pairs")
+    else:
+        _style.say(ax, "No perturbation has a descendant among these genes.")
+    ax.spines[:].set_visible(False)
+    ax.set(xticks=[], yticks=[])
+    x, y = f"Genes ({len(columns):,} of {n_genes:,})", f"Perturbations ({len(rows):,} of {n_rows:,})"
+    _style.describe(ax, "Estimated descendants, Ẑ", ["; ".join(notes)], x=x, y=y, key=entries)
+    if signs.size:
+        for _ in range(2):  # the names take room from the map, which then has room for fewer
+            width, height = _style.settled_extent(ax)
+            _name_fullest(ax.xaxis, result.genes.shown[columns], np.count_nonzero(signs, axis=0), width, 90)
+            _name_fullest(ax.yaxis, names[rows], np.count_nonzero(signs, axis=1), height, 0)
+    return ax
+
+
+def _fullest(positions: Positions, counts: Positions, most: int, *, keep_empty: bool) -> Positions:
+    order = np.argsort(-counts, kind="stable")[:most]
+    return positions[order if keep_empty else order[counts[order] > 0]]
+
+
+def _clustered(signs: NDArray[Any]) -> Positions:
+    """An order of the rows that puts similar ones together, and empty ones last."""
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    filled = signs.any(axis=1)
+    order = np.flatnonzero(filled)
+    if len(order) > 2:
+        order = order[leaves_list(linkage(signs[order], "average", "cosine", optimal_ordering=True))]
+    return np.concatenate([order, np.flatnonzero(~filled)])
+
+
+def _name_fullest(axis: Axis, names: NDArray[Any], counts: Positions, length: float, rotation: float) -> None:
+    """Name as many lines as fit in `length` points, the fullest first."""
+    apart = _NAME_SIZE * len(names) / length
+    apart, named = apart if apart <= 1 else 1.3 * apart, list[int]()
+    for line in np.argsort(-counts, kind="stable").tolist():
+        if all(abs(line - other) >= apart for other in named):
+            named.append(line)
+    size = float(np.clip(0.85 * length / len(names), _NAME_SIZE, _style.SMALL + 1))
+    axis.set_tick_params(labelsize=size, length=2, width=0.5, labelrotation=rotation)
+    if len(named) < len(names):
+        axis.label.set_text(axis.label.get_text().removesuffix(_SOME) + _SOME)
+    _style.name_ticks(axis, sorted(named), names[sorted(named)].tolist())

@@ -1,0 +1,216 @@
+"""Measured effects against their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from scpconf import _log, _store
+from scpconf._docs import shared
+from scpconf._steps._run import check_count
+from scpconf.pl import _parts, _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Positions = NDArray[np.int64]
+_BAND = "#BFE0F5"
+_MEANT_FOR = {"unaffected": "if unaffected", "affected": "if affected", "any": "affected or not"}
+_PROMISES = {
+    "theorem": "coverage by theorem",
+    "estimate": "coverage rests on an estimate",
+    "none": "no coverage promise",
+}
+
+
+@shared
+def intervals(
+    adata: Any,
+    perturbation: str | Sequence[str] | None = None,
+    *,
+    gene: str | Sequence[str] | None = None,
+    n_labels: int = 10,
+    context: str | None = None,
+    gene_symbols: str | None = None,
+    key: str = "scpconf",
+    mod: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The effects of one perturbation, or the effects on one gene, against their intervals.
+
+    Pairs are ordered by prediction, then by width. Infinite intervals come last, as a hatched band of full height.
+    Pairs without an interval are left out, unless none has one. About a share α of unaffected pairs lies outside by
+    chance, so the plot sets apart those that were also called affected.
+
+    Parameters
+    ----------
+    adata
+        An object that holds the result of :func:`~scpconf.tl.selective_conformal`.
+    perturbation
+        The perturbation to draw; by default the one with the most descendants. With one `gene`, it may be a list.
+    gene
+        The gene to draw, across perturbations. With one `perturbation`, it may be a list.
+    n_labels
+        How many of the effects furthest outside to name, when there are too many pairs to name all.
+    context
+        The context to draw. By default the first that has the perturbation.
+    {gene_symbols}
+    {reading}
+    ax
+        Axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import scpconf as sc_cp
+    >>> adata = sc_cp.datasets.simulate_screen()
+    >>> sc_cp.tl.selective_conformal(adata)
+    >>> sc_cp.pl.intervals(adata, gene="G007").get_title()
+    'Effects on G007'
+    """
+    check_count("n_labels", n_labels, 0)
+    result = _store.read(adata, key, mod, gene_symbols)
+    stored = result.require("selective_conformal")
+    rows, genes, across_genes = _choose(result, perturbation, gene, context)
+    labels, shown = result.rows["perturbation"].to_numpy(object)[rows], result.genes.shown[genes]
+    pairs = pd.DataFrame({"name": shown if across_genes else labels, "predicted": 0.0, "fallback": False})
+    for name in {"effect", "predicted", "lower", "upper", "de", "descendant", "fallback"} & result.pairs.keys():
+        array = result.pairs[name]
+        pairs[name] = np.asarray(array[rows[0]])[genes] if across_genes else np.asarray(array[:, genes[0]])[rows]
+
+    title = f"Effects of {labels[0]}" if across_genes else f"Effects on {shown[0]}"
+    title += f" in {result.rows['context'].iloc[rows[0]]}" if result.contexts else ""
+    unit, has_interval = "Genes" if across_genes else "Perturbations", pairs["lower"].notna()
+    if has_interval.any():
+        outside = (pairs["effect"] < pairs["lower"]) | (pairs["effect"] > pairs["upper"])
+        notes = [f"{outside.sum():,} of {has_interval.sum():,} outside", f"{stored['method']} method"]
+        notes += [_PROMISES[stored["promise"]]]
+        counts = {"fell back on pooled": pairs["fallback"].sum(), "without an interval left out": (~has_interval).sum()}
+        notes += [f"{n:,} {what}" for what, n in counts.items() if n]
+        pairs = pairs[has_interval]
+    else:
+        notes, pairs = [f"no intervals: {_why_none(result, rows, genes)}"], pairs[pairs["effect"].notna()]
+    width = pairs["upper"] - pairs["lower"]
+    pairs = pairs.iloc[np.lexsort((width, pairs["predicted"], np.isinf(width)))].reset_index(drop=True)
+
+    ax = _style.axes(ax, (6.4, 4.2))
+    key_entries = _bands(
+        ax, pairs, f"{_style.percent(1 - stored['alpha'])} interval, {_MEANT_FOR[stored['holds_for']]}"
+    )
+    key_entries += _effects(ax, pairs)
+    names_fit = len(pairs) * _style.SMALL <= _style.extent(ax)[0]
+    if names_fit:
+        _style.name_ticks(ax.xaxis, range(len(pairs)), pairs["name"].tolist(), rotation=90, size=_style.SMALL)
+    order = ", by prediction" if pairs["predicted"].any() else ", by width of the interval" * bool(has_interval.any())
+    _style.describe(ax, title, ["; ".join(notes)], x=unit + order, y=_effect_name(result), key=key_entries)
+    if not names_fit:
+        ax.set_xlim(right=1.1 * len(pairs))  # the widest intervals tend to have the largest effects, and so the names
+        ax.set_xticks([tick for tick in ax.get_xticks() if 0 <= tick <= len(pairs)])
+        _name_outliers(ax, pairs, n_labels)
+    return ax
+
+
+def _choose(result: _store.Result, perturbation: Any, gene: Any, context: Any) -> tuple[Positions, Positions, bool]:
+    """The rows and the genes, and whether it is one row across genes or one gene across rows."""
+    one_gene = gene is not None and not pd.api.types.is_list_like(gene)
+    rows, genes = result.select(perturbation), result.genes.select([gene] if one_gene else gene)
+    if not len(rows) or not len(genes):
+        raise ValueError("There is nothing to draw. Name at least one `perturbation` or `gene`.")
+    if context is not None:
+        rows = rows[result.row_context[rows] == _parts.context_index(result, context)]
+        if not len(rows):
+            raise KeyError(f"{perturbation!r} was not measured in {context!r}. Name another `context`, or drop it.")
+    if perturbation is None and not one_gene:
+        role = result.rows["role"].to_numpy()[rows]
+        rows = rows[np.lexsort((result.rows["n_descendants"].to_numpy()[rows], role != "train", role == "test"))[::-1]]
+        known = (row for row in rows if not np.isnan(np.asarray(result.pairs["lower"][row])[genes]).all())
+        return np.array([next(known, rows[0])]), genes, True
+    rows = rows[result.row_context[rows] == result.row_context[rows].min()]
+    if perturbation is not None and len(rows) == 1:
+        return rows, genes, True
+    if one_gene and len(genes) > 1:
+        raise ValueError(
+            f"{gene!r} names {len(genes)} genes: {_log.listing(result.genes.names[genes])}. "
+            "Pass one identifier, after `adata.var_names_make_unique()` if they repeat."
+        )
+    if len(genes) > 1:
+        raise ValueError("One plot shows one `perturbation` or one `gene`. Name a single one of either.")
+    return rows, genes, False
+
+
+def _why_none(result: _store.Result, rows: Positions, genes: Positions) -> str:
+    status, roles = result.per_gene["status"][result.row_context[rows[0]], genes], result.rows["role"]
+    if (status != "ok").all():
+        return f"the gene is {status[0]}"
+    if (roles == "test").any() and (roles.iloc[rows] != "test").all():
+        return "only the test perturbations of a split get them"
+    return (
+        "the predictor trained on it" if (roles.iloc[rows] == "train").all() else "a prediction or distance is missing"
+    )
+
+
+def _effect_name(result: _store.Result) -> str:
+    effects = result.params["perturbation_effects"]
+    if effects.get("effect") == "lfc":
+        return "Effect, log2 fold change"
+    return "Effect on mean log expression" if effects.get("normalized") else "Effect"
+
+
+def _bands(ax: Axes, pairs: pd.DataFrame, label: str) -> list[tuple[Any, str]]:
+    """Draw the intervals of ordered pairs, set the limits, and return the legend's entries."""
+    finite, entries = pairs[np.isfinite(pairs["lower"])], list[tuple[Any, str]]()
+    edges = np.arange(len(finite) + 1) - 0.5
+    if len(finite):
+        low, high = np.repeat(finite[["lower", "upper"]].to_numpy().T, 2, axis=1)
+        steps = np.repeat(edges, 2)[1:-1]
+        entries.append((ax.fill_between(steps, low, high, color=_BAND, linewidth=0, label=label), label))
+        (centre,) = ax.plot(steps, np.repeat(finite["predicted"].to_numpy(), 2), color=_style.SKY, linewidth=0.8)
+        if len(finite) > 500:  # so many points would hide the band
+            ax.plot(steps, low, steps, high, color=_style.INK, linewidth=0.4, zorder=4)
+        entries += [(centre, "predicted")] * bool(finite["predicted"].any())
+    if n_infinite := np.isinf(pairs["lower"]).sum():
+        hatched: dict[str, Any] = {"facecolor": "#EEF6FC", "edgecolor": _BAND, "hatch": "///", "linewidth": 0}
+        span = ax.axvspan(edges[-1], len(pairs) - 0.5, zorder=0, label="infinite", **hatched)
+        entries.append((span, f"infinite interval ({n_infinite:,})"))
+    values = np.concatenate([[0], pairs["effect"].dropna(), finite["lower"], finite["upper"]])
+    margin, side = 0.08 * (np.ptp(values) or 1), 0.5 + 0.015 * len(pairs)
+    ax.set(xlim=(-side, max(len(pairs) - 1, 0) + side), ylim=(values.min() - margin, values.max() + margin))
+    return entries
+
+
+def _effects(ax: Axes, pairs: pd.DataFrame) -> list[tuple[Any, str]]:
+    """Draw the measured effects, and return the legend's entries."""
+    outside = (pairs["effect"] < pairs["lower"]) | (pairs["effect"] > pairs["upper"])
+    called, area = pairs["de"] | pairs["descendant"], float(np.clip(200 / np.sqrt(len(pairs) + 1), 3, 26))
+    kinds = (
+        (
+            "inside" if pairs["lower"].notna().any() else "measured",
+            ~outside,
+            _style.GREY if len(pairs) <= 500 else _style.PALE,
+            "o",
+            0.6,
+        ),
+        ("outside, not called", outside & ~called, _style.BLUE, "D", 0.6),
+        ("outside, called affected", outside & called, _style.VERMILION, "o", 1.2),
+    )
+    entries = []
+    for name, which, colour, marker, scale in kinds:
+        if len(effects := pairs["effect"][which].dropna()):
+            style: dict[str, Any] = {"color": colour, "marker": marker, "linewidths": 0, "label": name}
+            ax.scatter(effects.index, effects, area * scale, zorder=3, rasterized=len(pairs) > 2000, **style)
+            entries.append((_style.swatch(colour, marker), name))
+    return entries
+
+
+def _name_outliers(ax: Axes, pairs: pd.DataFrame, n_labels: int) -> None:
+    beyond = np.maximum(pairs["lower"] - pairs["effect"], pairs["effect"] - pairs["upper"])
+    named = beyond[beyond > 0].nlargest(n_labels).index
+    points = np.column_stack([pairs.index, pairs["effect"]])
+    _style.name_points(ax, points[named], pairs["name"][named].tolist(), points)

@@ -1,0 +1,92 @@
+"""Parts of a stored result, small enough to calibrate again while the user waits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scpconf import _log
+from scpconf._data._genes import Genes
+from scpconf._data._labels import text
+from scpconf._steps._evaluate import recalibrated
+from scpconf._store import Result
+
+MAX_PAIRS = 10_000_000  # that one plot may calibrate, over all its methods and levels
+_MIN_GENES = 50
+
+
+def gene_sample(result: Result, n_calibrations: int = 1) -> tuple[Result, list[str]]:
+    """The result, on evenly spaced genes if it is large, and a note that says so.
+
+    Calibration treats each gene by itself, from stored tests and sets, so the genes kept get the intervals they had.
+    """
+    usable = np.flatnonzero((result.per_gene["status"] == "ok").any(axis=0))
+    most = max(MAX_PAIRS // (n_calibrations * max(len(result.rows), 1)), _MIN_GENES)
+    if len(result.genes) <= most or not len(usable):
+        return result, []
+    kept = usable[np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(np.int64)]
+    symbols = result.genes.symbols
+    sample = replace(
+        result,
+        genes=Genes(result.genes.names[kept], None if symbols is None else symbols.iloc[kept]),
+        pairs={name: np.asarray(array[:, kept]) for name, array in result.pairs.items()},
+        per_gene={name: array[:, kept] for name, array in result.per_gene.items()},
+    )
+    return sample, [f"{len(kept):,} evenly spaced genes of {len(usable):,}"] * (len(kept) < len(usable))
+
+
+def context_index(result: Result, context: Any) -> int:
+    """The position of a context that the user names."""
+    if not result.contexts:
+        raise ValueError("This result has no contexts. Drop `context`, or compute it with `context_key`.")
+    if text(context) not in result.contexts:
+        raise KeyError(f"No context {context!r}. Pass one of {_log.listing(result.contexts, 20)}.")
+    return result.contexts.index(text(context))
+
+
+def in_context(result: Result, context: Any) -> Result:
+    """The rows of one context; all rows for `None`."""
+    if context is None:
+        return result
+    k = context_index(result, context)
+    rows = result.by_context()[k]
+    return replace(
+        result,
+        rows=result.rows.iloc[rows].reset_index(drop=True),
+        contexts=[result.contexts[k]],
+        pairs={name: array[rows] for name, array in result.pairs.items()},
+        per_gene={name: array[k : k + 1] for name, array in result.per_gene.items()},
+    )
+
+
+def context_note(result: Result, context: Any) -> list[str]:
+    """Which contexts a plot is about."""
+    if context is not None:
+        return [f"in {result.contexts[context_index(result, context)]}"]
+    return [f"{len(result.contexts):,} contexts together"] * (len(result.contexts) > 1)
+
+
+def corrected(result: Result) -> Result:
+    """The default method's intervals, whichever method the result holds."""
+    plain = result.copy()
+    plain.pairs.pop("excluded", None)
+    return recalibrated(plain, method="corrected", stratum="unaffected")
+
+
+def calibration_sets(result: Result, context: Any) -> tuple[pd.DataFrame, list[str]]:
+    """`n_cal` and `delta` of each usable `gene` in each context, with notes. An empty set has a NaN for δ̂."""
+    result.require("contamination")
+    notes = context_note(result, context)
+    stored = result.params.get("selective_conformal", {"method": "corrected", "holds_for": "unaffected"})
+    if stored["holds_for"] != "unaffected":  # the stored columns describe no set of unaffecting perturbations
+        sample, sampled = gene_sample(result)
+        result, notes = corrected(sample), [*notes, "sets of the corrected method", *sampled]
+    elif stored["method"] not in ("corrected", "estimated"):
+        notes.append(f"sets of the {stored['method']} method")
+    columns = in_context(replace(result, pairs={}), context).per_gene
+    line, gene = np.nonzero(columns["status"] == "ok")
+    table = {"gene": result.genes.shown[gene]} | {name: columns[name][line, gene] for name in ("n_cal", "delta")}
+    return pd.DataFrame(table), notes
