@@ -4,6 +4,7 @@ from pathlib import Path
 import anndata as ad
 import matplotlib
 import pytest
+import screens
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("agg")
@@ -25,3 +26,14 @@ def public():
         return ad.read_h5ad(path)
 
     return read
+
+
+@pytest.fixture
+def screen():
+    return screens.counts()
+
+
+@pytest.fixture(scope="session")
+def clean():
+    """The default result for `screen`."""
+    return screens.run(screens.counts())

@@ -338,4 +338,6 @@ def _plain(value: Any) -> Any:
     value = in_memory(value)
     if isinstance(value, Mapping):
         return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return list(value)
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -19,7 +19,7 @@ from scpconf.core._threads import map_threads, n_threads, slices
 
 TILE_VALUES = 2**23  # stored values read at a time
 WAVE_BYTES = 2**28  # results of Dask tasks held at a time, unless the workers need more to stay busy
-_SAMPLE = 192
+_SAMPLE, _PLACES = 192, 4  # lines in the sample, and the runs that they lie in
 
 
 class Span(NamedTuple):
@@ -199,12 +199,11 @@ class Matrix:
     def _sampled(self) -> list[Any]:
         """A few rows from all over the matrix; a few columns of one that is stored by column."""
         length = self.shape[self.by_column]
-        places = 24 if self.in_memory else 3
-        run = max(1, min(_SAMPLE, 2**22 // max(self.shape[not self.by_column], 1)) // places)
-        if length <= run * places:
+        run = max(1, min(_SAMPLE, 2**22 // max(self.shape[not self.by_column], 1)) // _PLACES)
+        if length <= run * _PLACES:
             cuts = [slice(0, length)]
         else:
-            cuts = [slice(int(start), int(start) + run) for start in np.linspace(0, length - run, places)]
+            cuts = [slice(int(start), int(start) + run) for start in np.linspace(0, length - run, _PLACES)]
         blocks = [self._read(cut) for cut in cuts]
         return list(sys.modules["dask"].compute(*blocks)) if self.dask else blocks
 

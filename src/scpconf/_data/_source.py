@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scpconf._data._labels import Labels
+from scpconf._data._labels import CONTROL, Labels, is_control_spelling
 from scpconf._data._matrix import Matrix
 from scpconf._data._reduce import Cells, Codes, Groups
 from scpconf._data._screen import Screen
@@ -39,7 +39,9 @@ def read_source(
         n_cells_key = next((name for name in names if name in screen.columns), None)
     if n_cells_key is None and variance_layer is not None:
         raise ValueError("Variances need the number of cells of each row. Name its column in `n_cells_key=`.")
-    are_groups = n_cells_key is not None or (single == 1 and not _like_cells(matrix))
+    are_groups = n_cells_key is not None or (
+        single == 1 and (options["normalize"] != "auto" or _is_table(matrix, labels))
+    )
     if not are_groups and np.mean(np.bincount(codes[codes >= 0]) == 1 if len(sizes) else 0) >= 0.9:
         raise ValueError(
             f"Nearly every label in `.obs[{labels.key!r}]` has one cell; the commonest are {labels.commonest()}. "
@@ -81,9 +83,14 @@ def read_source(
     return Groups(matrix, normalize, library if normalize else None, variance, n_cells), settled
 
 
-def _like_cells(matrix: Matrix) -> bool:
-    """Counts, or values that are mostly zero and never negative, are no table of effects."""
-    return matrix.holds_counts or (not matrix.has_negative and bool(np.mean(matrix.sample == 0) > 0.5))
+def _is_table(matrix: Matrix, labels: Labels) -> bool:
+    """Whether rows that each have a label of their own are perturbations, rather than cells under their barcodes."""
+    if matrix.has_negative:
+        return True
+    if np.mean(matrix.sample == 0) > 0.5:
+        return False
+    one_control = np.count_nonzero(labels.codes == CONTROL) == 1 and any(map(is_control_spelling, labels.controls))
+    return one_control or not matrix.holds_counts
 
 
 def _amounts(screen: Screen, key: str, argument: str, codes: Codes) -> Floats:
@@ -92,7 +99,7 @@ def _amounts(screen: Screen, key: str, argument: str, codes: Codes) -> Floats:
     numbers = column if pd.api.types.is_numeric_dtype(column) else pd.to_numeric(column.astype(object), errors="coerce")
     values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
     valid = np.isfinite(values) & (values >= 0)
-    excused = (codes < -1) | (column.isna().to_numpy() & (argument == "n_cells_key"))
+    excused = (codes < CONTROL) | (column.isna().to_numpy() & (argument == "n_cells_key"))
     if (bad := np.flatnonzero(~valid & ~excused)).size:
         raise ValueError(
             f"`{argument}={key!r}` must hold numbers that are not negative, but {len(bad):,} rows do not, such as "

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
-from scpconf._steps import _contamination, _descendants, _effects, _intervals, _predictors, _roles, _selectors
+from scpconf._steps import _contamination, _descendants, _effects, _icp, _intervals, _predictors, _roles, _selectors
 from scpconf._steps._given import reference_labels
 from scpconf._steps._intervals import Rule
 from scpconf._steps._predictions import align
@@ -81,9 +81,9 @@ def prepare(
     roles = _roles.assign(result, split, trained_on, seed)
     predicted = _predict(run, predictions, scale, roles, rule)
 
-    _descendants.ensure(run, roles == "test")
     if rule.method == "distance":
-        _descendants.distances(run)
+        _icp.ensure(run, roles == "test")
+    _descendants.ensure(run, roles == "test")
     if rule.method == "oracle" or labels is not None:
         reference_labels(run, labels)
     before = result.params.get("contamination", {}).get("method", "estimate")

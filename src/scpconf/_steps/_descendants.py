@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpconf import _log
-from scpconf._steps import _affected
+from scpconf._steps import _affected, _icp
 from scpconf._steps._evidence import Evidence, by_rows, pvalues_at_most
 from scpconf._steps._given import UNKNOWN, pair_marks
 from scpconf._steps._run import Run, token
@@ -43,7 +43,7 @@ def ensure(run: Run, held_out: Bools | None = None) -> None:
 
 def _estimate(run: Run, rule: str, held_out: Bools | None) -> None:
     result = run.result
-    found = np.isfinite(distances(run)) if rule == "distance" else _sets(result).copy()
+    found = _within_reach(run, held_out) if rule == "distance" else _sets(result).copy()
     # The guards rest on this screen's tests, which say nothing of how far to trust the user's own sets.
     guards = "given_affected" not in result.pairs and ("variance" in result.pairs or "table_error" in result.pairs)
     prunes = rule == "intersection" or (rule == "guarded" and guards)
@@ -54,7 +54,7 @@ def _estimate(run: Run, rule: str, held_out: Bools | None) -> None:
     result.drop(STEP)
     result.pairs["descendant"] = found
     result.rows = result.rows.assign(n_descendants=np.count_nonzero(found, axis=1), n_upstream=n_upstream)
-    result.record(STEP, {"rule": rule, "held_out": token(held_out) if prunes else None})
+    result.record(STEP, {"rule": rule, "held_out": token(held_out) if prunes or rule == "distance" else None})
 
 
 def _prune(result: Result, rule: str, found: Bools, n_upstream: NDArray[np.int64], voters: Bools) -> None:
@@ -98,9 +98,9 @@ def with_own_targets(result: Result, found: Bools) -> Bools:
     return found
 
 
-def distances(run: Run) -> NDArray[np.float32]:
-    """The distances of local ICP, computed if they are missing."""
-    from scpconf._steps import _icp
-
-    _icp.ensure(run)
-    return run.result["distance"]
+def _within_reach(run: Run, held_out: Bools | None) -> Bools:
+    """Genes at a finite distance. Where local ICP cannot tell, which is not "unaffected", the called set stands."""
+    _icp.ensure(run, held_out)
+    distance = run.result["distance"]
+    unplaced = np.array([not len(targets) for targets in run.result.targets(complete=True)])
+    return np.isfinite(distance) | (run.result["de"] & (np.isnan(distance) | unplaced[:, None]))

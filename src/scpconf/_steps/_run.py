@@ -80,9 +80,9 @@ def write(
     if copy:
         data = adata.to_memory(copy=True) if data is adata and adata.isbacked else data.copy()
         adata = Screen.of(data, run.screen.mod, key).adata
-    _store.save(adata, key, run.result)
     where = "`.layers`" if run.standalone else f"`.varm['{key}_…']`"
-    _log.info(f"wrote {', '.join(run.result.pairs)} to {where}, and the parameters to `.uns[{key!r}]`")
+    _log.info(f"writing {', '.join(run.result.pairs)} to {where}, and the parameters to `.uns[{key!r}]`")
+    _store.save(adata, key, run.result)
     return data if copy else None
 
 

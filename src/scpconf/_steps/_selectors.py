@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpconf._data._labels import CONTROL
-from scpconf._steps._descendants import distances, with_own_targets
+from scpconf._steps._descendants import with_own_targets
 from scpconf._steps._intervals import Rule, Weighting
 from scpconf._steps._run import Run
 from scpconf.core._effects import Floats
@@ -50,7 +50,7 @@ def weighting(run: Run, rule: Rule) -> Weighting | None:
         ]
         return lambda k, _, scores: _weighted.by_row(scores, calibrates[contexts[k]], by_row[k], rule.alpha)
 
-    distance, depth = distances(run), result.params["local_icp"]["depth"]
+    distance, depth = result["distance"], result.params["local_icp"]["depth"]
     weights = _weighted.distance_weights(depth, rule.kernel, rule.bandwidth)
 
     def by_distance(k: int, genes: slice, scores: Floats) -> tuple[Floats, Floats, Floats]:

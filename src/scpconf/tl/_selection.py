@@ -83,7 +83,8 @@ def descendants(
         `"intersection"` is the paper's Algorithm 1: a perturbation that affects all of a's targets vetoes the genes
         of a's set that it does not affect itself. `"guarded"` allows a veto only where it had the power to see the
         gene, and never against a pair that passes Bonferroni; rows without standard errors are not pruned. `"own"`
-        keeps each set. `"distance"` takes the genes at a finite distance in :func:`~scpconf.tl.local_icp`.
+        keeps each set. `"distance"` takes the genes at a finite distance in :func:`~scpconf.tl.local_icp`, and
+        the called set where a target is not measured.
     affected
         Your own affected sets: a mapping from perturbation to genes, or a boolean DataFrame of perturbations × genes.
         Only `"intersection"` prunes them.

@@ -1,0 +1,207 @@
+"""Time and peak memory of the whole call, beside scanpy and crispyx from the same run.
+
+    python benchmarks/speed.py                 # everything; needs about 16 GB of disk in the temporary folder
+    python benchmarks/speed.py peers import    # some parts: peers, cells, perturbations, import
+
+Each measurement runs in a process of its own. A time is the best of several warm calls; the peak is that process's
+largest resident size, the input included where that is in memory. Files are read from the operating system's cache.
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import h5py
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+N_CELLS, N_GENES, N_PERTURBATIONS, BLOCK = 100_000, 5_000, 500, 5_000
+
+
+def write_screen(path: Path, n_cells: int, *, counts: bool = False) -> Path:
+    """CSR with a third of its values non-zero, a tenth of the cells controls, and each target silenced."""
+    rng = np.random.default_rng(0)
+    genes = np.array([f"G{k}" for k in range(N_GENES)], dtype=object)
+    codes = np.where(rng.random(n_cells) < 0.1, -1, rng.integers(N_PERTURBATIONS, size=n_cells))
+    obs = pd.DataFrame({"perturbation": pd.Categorical(np.where(codes < 0, "control", genes[codes]))})
+    ad.AnnData(obs=obs.rename(index=str), var=pd.DataFrame(index=genes)).write_h5ad(path)
+    pool = rng.poisson(rng.gamma(2, 0.225, N_GENES), (4 * BLOCK, N_GENES)).astype(np.float32)
+    with h5py.File(path, "a") as file:
+        file.pop("X", None)
+        for start in range(0, n_cells, BLOCK):
+            block, own = pool[rng.integers(len(pool), size=BLOCK)], codes[start : start + BLOCK]
+            block[own >= 0, own[own >= 0]] = 0
+            block = sparse.csr_matrix(block if counts else np.log1p(block * (1e4 / block.sum(axis=1, keepdims=True))))
+            if start:
+                ad.io.sparse_dataset(file["X"]).append(block)
+            else:
+                ad.io.write_elem(file, "X", block, dataset_kwargs={"indptr_dtype": np.int64, "chunks": (2**12,)})
+    return path
+
+
+def best_time(call: Callable[[Any], object], prepare: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
+    """Seconds of the first call, and of the best later one. Each call gets a new input, so nothing is reused."""
+    times = []
+    for _ in range(repeats + 1):
+        data, start = prepare(), time.perf_counter()
+        call(data)
+        times.append(time.perf_counter() - start)
+        del data
+    return times[0], min(times[1:])
+
+
+def opener(path: Path, how: str) -> Callable[[], ad.AnnData]:
+    if how != "memory":
+        return lambda: ad.read_h5ad(path, backed="r") if how == "backed" else ad.experimental.read_lazy(path)
+    adata = ad.read_h5ad(path)
+    return lambda: ad.AnnData(adata.X, obs=adata.obs, var=adata.var)
+
+
+def ours(path: Path, how: str) -> tuple[float, float]:
+    import scpconf as sc_cp
+
+    prepare = opener(path, how)
+    if how == "memory":
+        return best_time(sc_cp.tl.selective_conformal, prepare)
+    return best_time(lambda _: sc_cp.tl.selective_conformal(prepare()), lambda: None)  # opening the file counts
+
+
+def scanpy_t_test(path: Path) -> tuple[float, float]:
+    import scanpy as sc
+
+    options = {"method": "t-test", "reference": "control"}
+    return best_time(lambda adata: sc.tl.rank_genes_groups(adata, "perturbation", **options), opener(path, "memory"), 2)
+
+
+def crispyx_t_test(path: Path) -> tuple[float, float]:
+    import crispyx
+
+    options = {"perturbation_column": "perturbation", "control_label": "control", "verbose": False}
+    return best_time(
+        lambda out: crispyx.t_test(path, output_dir=out, **options), lambda: tempfile.mkdtemp(dir=path.parent), 2
+    )
+
+
+def from_moments(n_perturbations: int, hubs: bool) -> tuple[float, float]:
+    """8,000 genes. With `hubs`, a tenth of the perturbations each shift a third of them by 2 to 12 standard errors."""
+    import scpconf as sc_cp
+
+    rng, n_genes = np.random.default_rng(0), 8_000
+    n_cells = np.append(rng.integers(50, 400, n_perturbations), 20_000)
+    means = rng.standard_normal((n_perturbations + 1, n_genes), dtype=np.float32)
+    for row in range(0, n_perturbations if hubs else 0, 10):
+        means[row] += (rng.random(n_genes) < 1 / 3) * rng.uniform(2, 12, n_genes) * rng.choice([-1, 1], n_genes)
+    rows = np.arange(n_perturbations)
+    means[rows, rows % n_genes] -= 12
+    means /= np.sqrt(n_cells[:, None], dtype=np.float32)
+    obs = pd.DataFrame({"perturbation": [*(f"P{k}" for k in rows), "control"], "n_cells": n_cells}).rename(index=str)
+    parts = {
+        "obs": obs,
+        "var": pd.DataFrame(index=[f"G{k}" for k in range(n_genes)]),
+        "layers": {"variance": np.ones_like(means)},
+    }
+    targets = {f"P{k}": f"G{k % n_genes}" for k in rows}
+    return best_time(
+        lambda adata: sc_cp.tl.selective_conformal(adata, targets=targets), lambda: ad.AnnData(means, **parts)
+    )
+
+
+def _measured(job: Callable[..., tuple[float, float]], *arguments: Any) -> tuple[float, float, float]:
+    warnings.simplefilter("ignore")
+    sys.stderr = sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115  progress bars
+    first, warm = job(*arguments)
+    status = Path("/proc/self/status")  # getrusage would count the parent's peak too
+    peak = float(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9 if status.exists() else np.nan
+    return first, warm, peak
+
+
+def measure(name: str, job: Callable[..., tuple[float, float]], *arguments: Any) -> tuple[float, float]:
+    """Print one line, and return the warm time and the peak."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        first, warm, peak = pool.submit(_measured, job, *arguments).result()
+    print(f"| {name} | {warm:.2f} | {first:.1f} | {peak:.2f} |", flush=True)
+    return warm, peak
+
+
+def heading(title: str) -> None:
+    print(f"\n{title}\n\n| | warm call, s | first call, s | peak, GB |\n|---|---|---|---|")
+
+
+def peers(folder: Path) -> None:
+    path, counts = (
+        write_screen(folder / "log.h5ad", N_CELLS),
+        write_screen(folder / "counts.h5ad", N_CELLS, counts=True),
+    )
+    heading(f"{N_CELLS:,} cells × {N_GENES:,} genes × {N_PERTURBATIONS} perturbations")
+    measure("scpconf, in memory, with nothing compiled yet", ours, path, "memory")
+    memory, _ = measure("scpconf, in memory", ours, path, "memory")
+    measure("scpconf, in memory, from raw counts", ours, counts, "memory")
+    scanpy, _ = measure("scanpy t-test, in memory", scanpy_t_test, path)
+    disk, _ = measure("scpconf, backed h5ad", ours, path, "backed")
+    if all(importlib.util.find_spec(name) for name in ("dask", "xarray")):
+        measure("scpconf, read_lazy on Dask threads", ours, path, "lazy")
+    if importlib.util.find_spec("crispyx"):
+        print(
+            f"\nfrom disk: {measure('crispyx t-test, from disk', crispyx_t_test, path)[0] / disk:.1f}× faster than crispyx"
+        )
+    else:
+        print("\ncrispyx is not installed: add the `benchmark` dependency group to compare with it")
+    print(f"in memory: {scanpy / memory:.1f}× faster than scanpy")
+    path.unlink()
+    counts.unlink()
+
+
+def growth(small: tuple[float, float], large: tuple[float, float]) -> str:
+    return f"{large[0] / small[0]:.1f}× the time and {large[1] / small[1]:.2f}× the peak"
+
+
+def cells(folder: Path) -> None:
+    if shutil.disk_usage(folder).free < 16e9:
+        sys.exit("The run on a million cells needs 16 GB of free disk. Point TMPDIR at a larger one.")
+    heading(f"Backed h5ad, {N_GENES:,} genes × {N_PERTURBATIONS} perturbations")
+    found = [
+        measure(f"{n:,} cells", ours, write_screen(folder / "cells.h5ad", n), "backed") for n in (N_CELLS, 10 * N_CELLS)
+    ]
+    print(f"\nten times the cells: {growth(*found)}")
+
+
+def perturbations(_: Path) -> None:
+    for hubs in (False, True):
+        heading("Group moments of 8,000 genes" + ", a tenth of the perturbations each affecting a third of them" * hubs)
+        found = [measure(f"{n:,} perturbations", from_moments, n, hubs) for n in (1_000, 10_000)]
+        print(f"\nten times the perturbations: {growth(*found)}")
+
+
+def importing(_: Path) -> None:
+    code = "import anndata, time; t = time.perf_counter(); import scpconf; print(time.perf_counter() - t)"
+    times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    print(f"\n`import scpconf` after `import anndata`: {np.median(times):.3f} s")
+
+
+PARTS = {"peers": peers, "cells": cells, "perturbations": perturbations, "import": importing}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(PARTS))
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"no part {sorted(unknown)}; choose from {list(PARTS)}")
+    print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["NUMBA_CACHE_DIR"] = scratch  # empty, so that the first measurement compiles
+        for part in chosen:
+            PARTS[part](Path(scratch))
