@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from scpconf import _log
+from scpconf._data._genes import Genes
+from scpconf._data._labels import canonical, is_unassigned, text
+from scpconf._data._prediction_forms import Reader, Sheet, key_label
+from scpconf._data._prediction_names import Vocabulary
+from scpconf._data._table import is_path
+from scpconf._steps import _prediction_units as units
+from scpconf._steps._predictors import NAMES
 from scpconf._store import Result
 from scpconf.core._effects import Floats
+from scpconf.core._threads import slices
 
 
 @dataclass(frozen=True)
@@ -29,15 +42,200 @@ class Predictions:
         return mine.get_indexer(pd.MultiIndex.from_frame(rows[["perturbation", "context"]]))
 
 
-def align(result: Result, predictions: Any, *, scale: Any = None) -> Predictions:
-    """Line up a DataFrame of effects, perturbations × genes."""
+def align(
+    result: Result,
+    predictions: Any,
+    *,
+    scale: Any = None,
+    values: str | None = None,
+    against: str | None = None,
+    control: Any = None,
+    separator: str | None = None,
+    namings: Sequence[Genes] = (),
+    **reading: Any,
+) -> Predictions:
+    """Line up predictions in any form. Without options, a form that leaves something open is refused.
 
-    def table(frame: pd.DataFrame) -> Floats:
-        out = np.full((len(frame), len(result.genes)), np.nan, dtype=np.float32)
-        for gene, values in zip(frame.columns, frame.to_numpy(np.float32).T, strict=True):
-            out[:, result.genes.find(gene)] = values[:, None]
-        return out
+    The options are those of `pp.align_predictions`. `namings` are further names for the screen's genes.
+    """
+    _log.check_choice("values", values, (None, "effect", "expression"))
+    _log.check_choice("against", against, (None, "observed", "predicted"))
+    if is_path(predictions) and not Path(predictions).expanduser().is_file():
+        raise (FileNotFoundError if Path(predictions).suffix else ValueError)(
+            f"There is no file {str(predictions)!r}, and no predictor of that name. The built-in ones, which the `tl` "
+            f"functions take, are {_log.listing(NAMES)}."
+        )
+    if isinstance(predictions, tuple):
+        predictions, scale = _from_gears(predictions, scale)
+    effects, screen = result.params["perturbation_effects"], _vocabulary(result, control, namings)
+    normalize = units.is_logged(result) and effects.get("normalize") is not False
+    reader = Reader(screen, are_effects=values == "effect", normalize=normalize, **reading)
+    sheet = replace(reader, size_key=effects.get("size_key")).read(predictions)
+    if reader.context_key is not None and not result.contexts:
+        raise ValueError("The screen's result has no contexts. Compute it with `context_key`, or drop that here.")
+    separator = "_" if separator is None and sheet.form == "vectors" else separator
+    if isinstance(scale, np.ndarray):
+        if scale.shape != np.shape(predictions) or scale.shape != sheet.values.shape:
+            raise ValueError("A bare array as `scale` must be shaped like a wide table of predictions. Pass a table.")
+        sheet, scale = replace(sheet, scale=scale.astype(np.float32)), None
 
-    predictions = predictions[[bool(label) for label in result.labels(predictions.index)]]
-    own = None if scale is None else table(scale.loc[predictions.index])
-    return Predictions(result.labels(predictions.index), None, table(predictions), own)
+    table = _line_up(screen, sheet, separator, report=True)
+    if units.are_expression(result, sheet, table.effect, values, against):
+        units.to_effects(result, sheet, table.labels, table.contexts, table.effect, against)
+    table = _take(table, np.flatnonzero([bool(label) for label in table.labels]))
+    if not table.labels:
+        raise ValueError("The predictions are for the control alone. Check their labels, and `control`.")
+    if np.isnan(np.fmax.reduce(table.effect, axis=None)):
+        raise ValueError("The predictions have no finite value for any gene of the screen. Check the model's output.")
+    if scale is not None:
+        table = replace(table, scale=_scale(replace(reader, are_effects=True, layer=None), scale, separator, table))
+    if table.scale is not None:
+        _check_scale(table)
+    n_measured = len(screen.measured.intersection(table.labels))
+    _log.info(
+        f"predictions for {n_measured:,} of the screen's {len(screen.measured):,} perturbations, "
+        f"and for {len(set(table.labels)) - n_measured:,} that it does not have"
+    )
+    return table
+
+
+def _vocabulary(result: Result, control: Any, namings: Sequence[Genes]) -> Vocabulary:
+    effects, measured = result.params["perturbation_effects"], frozenset(result.rows["perturbation"])
+    named = [] if control is None else control if pd.api.types.is_list_like(control) else [control]
+    controls = {*effects.get("control", ()), *map(text, named)}
+    separators = [*own, "+"] if (own := effects.get("separators", ["+"])) else []  # results always join by "+"
+
+    def label(name: str) -> str:
+        return name if name in measured and name not in controls else canonical(name, separators, controls)
+
+    keys = effects.get("pert_key"), effects.get("context_key")
+    return Vocabulary([result.genes, *namings], measured, label, result.contexts, *keys)
+
+
+def _from_gears(pair: tuple[Any, ...], scale: Any) -> tuple[Any, Any]:
+    """With uncertainty, GEARS adds exp(−mean log variance) for each perturbation: a precision, not a spread."""
+    if len(pair) != 2 or not all(isinstance(part, Mapping) for part in pair) or not _is_per_row(pair[1]):
+        raise TypeError(
+            "A tuple of predictions must be what GEARS returns with uncertainty: a mapping of vectors, and a mapping "
+            "of one number for each perturbation. Pass any other uncertainty as `scale=` to `pp.align_predictions`."
+        )
+    if scale is not None:
+        raise ValueError("The tuple of predictions holds an uncertainty already. Drop `scale`, or pass its first part.")
+    with np.errstate(divide="ignore"):
+        return pair[0], {key: np.sign(value) / np.sqrt(np.abs(value)) for key, value in pair[1].items()}
+
+
+def _is_per_row(scale: Any) -> bool:
+    flat = isinstance(scale, Mapping) or (isinstance(scale, pd.Series) and scale.index.nlevels == 1)
+    return flat and all(np.ndim(value) == 0 and not isinstance(value, Mapping) for _, value in scale.items())
+
+
+def _line_up(screen: Vocabulary, sheet: Sheet, separator: str | None, report: bool) -> Predictions:
+    """A copy of the sheet on the screen's genes, with one line for each label (empty for the control) and context."""
+    labels = [screen.split(name, separator) if separator else screen.label(name) for name in sheet.labels]
+    if report and separator is None:
+        unsplit = [name for name in labels if "_" in name and name not in screen.measured]
+        if pairs := [name for name in unsplit if screen.split(name, "_") in screen.measured]:
+            _log.warning(f"{_log.listing(pairs, 3)} would match the screen with `pp.align_predictions(separator='_')`")
+    contexts = sheet.contexts or [""] * len(labels)
+    if sheet.contexts and not screen.contexts and len(set(contexts)) > 1:
+        raise ValueError(
+            f"The predictions are for the contexts {_log.listing(sorted(set(contexts)))}, and the screen's result has "
+            "none. Compute it with `context_key=`, or keep the predictions of one context."
+        )
+    has_contexts = bool(sheet.contexts and screen.contexts)
+    if unknown := sorted(set(contexts) - set(screen.contexts)) if has_contexts else []:
+        if len(unknown) == len(set(contexts)):
+            raise ValueError(
+                f"The predictions are for the contexts {_log.listing(unknown)}, and the screen has "
+                f"{_log.listing(screen.contexts)}. Use the screen's names."
+            )
+        _log.warning(f"left out predictions for contexts that the screen does not have: {_log.listing(unknown)}")
+    counted = Counter(key for key, label in zip(zip(sheet.labels, contexts, strict=True), labels, strict=True) if label)
+    if twice := [name for (name, _), n in counted.items() if n > 1 and not is_unassigned(name)]:
+        raise ValueError(
+            f"The predictions have several rows for {_log.listing(twice)}. Keep or average them to one each; if they "
+            "are for different contexts, add a column 'context'."
+        )
+    members: dict[tuple[str, str], list[int]] = {}
+    for row, key in enumerate(zip(labels, contexts, strict=True)):
+        if key[1] not in unknown and (key[0] in screen.measured or not is_unassigned(sheet.labels[row])):
+            members.setdefault(key, []).append(row)
+    if not members:
+        raise ValueError(f"The predictions name no perturbation, only {_log.listing(sheet.labels)}. Check `pert_key`.")
+    groups, source = list(members.values()), screen.columns(sheet.genes, report)
+    if report and (merged := [label for (label, _), rows in members.items() if label and len(rows) > 1]):
+        _log.info(f"averaged the predictions for different spellings of {_log.listing(merged)}")
+    effect = _gather(sheet.values, groups, source, sheet.n_cells)
+    scale = None if sheet.scale is None else _gather(sheet.scale, groups, source, None)
+    return Predictions(
+        [key[0] for key in members], [key[1] for key in members] if has_contexts else None, effect, scale
+    )
+
+
+def _gather(values: Floats, groups: list[list[int]], source: NDArray[np.int64], n_cells: Floats | None) -> Floats:
+    """The mean of each group of rows in the columns `source`. An infinite value is a missing one."""
+    out, absent = np.empty((len(groups), len(source)), dtype=np.float32), np.flatnonzero(source < 0)
+    n_infinite = 0
+    for lines in slices(*out.shape):
+        block = out[lines]
+        block[:] = values[[rows[0] for rows in groups[lines]]][:, source]
+        for line, rows in zip(block, groups[lines], strict=True):
+            if len(rows) > 1:
+                part = values[rows][:, source]
+                weight = np.isfinite(part) * (1.0 if n_cells is None else n_cells[rows, None])
+                with np.errstate(invalid="ignore"):
+                    line[:] = np.where(weight > 0, part * weight, 0).sum(axis=0) / weight.sum(axis=0)
+        block[:, absent] = np.nan
+        infinite = np.isinf(block)
+        block[infinite], n_infinite = np.nan, n_infinite + int(np.count_nonzero(infinite))
+    if n_infinite:
+        _log.warning(f"{n_infinite:,} predictions or scales are infinite: those pairs get no interval")
+    return out
+
+
+def _take(table: Predictions, lines: NDArray[np.int64]) -> Predictions:
+    if len(lines) == len(table.labels):
+        return table
+    contexts = None if table.contexts is None else [table.contexts[k] for k in lines]
+    scale = None if table.scale is None else table.scale[lines]
+    return Predictions([table.labels[k] for k in lines], contexts, table.effect[lines], scale)
+
+
+def _scale(reader: Reader, scale: Any, separator: str | None, table: Predictions) -> Floats:
+    """A scale in any form of predictions, or one number for each perturbation, on the lines of `table`."""
+    if _is_per_row(scale):
+        names, column = [key_label(key) for key, _ in scale.items()], np.array([v for _, v in scale.items()], "f4")
+        values = np.broadcast_to(column[:, None], (len(names), table.effect.shape[1]))
+        sheet = Sheet("table", names, None, [reader.screen.genes.shown.tolist()], values)
+    else:
+        try:
+            sheet = reader.read(scale)
+        except TypeError:
+            raise TypeError(
+                "`scale` must have the form of the predictions, or map each perturbation to one number."
+            ) from None
+    own = _line_up(reader.screen, sheet, separator, report=False)
+    if own.contexts is not None and table.contexts is None:
+        raise ValueError("`scale` has contexts and the predictions have none. Give both the same rows.")
+    rows = pd.DataFrame({"perturbation": table.labels} | ({"context": table.contexts} if table.contexts else {}))
+    lines = own.lines(rows)
+    found = own.effect[lines]
+    found[lines < 0] = np.nan
+    return found
+
+
+def _check_scale(table: Predictions) -> None:
+    """Refuse what cannot be a spread, and turn a scale of zero into a missing one."""
+    scale: Any = table.scale
+    if (negative := (scale < 0).any(axis=1)).any():
+        raise ValueError(
+            f"The scale is negative for {_log.listing(np.array(table.labels)[negative], 3)}. It must be a spread, such "
+            "as a standard deviation; of a log variance, take exp(x / 2)."
+        )
+    scale[scale == 0] = np.nan
+    predicted = ~np.isnan(table.effect)
+    if n_lacking := np.count_nonzero(predicted & np.isnan(scale)):
+        if n_lacking == np.count_nonzero(predicted):
+            raise ValueError("No prediction has a positive, finite scale. Check that `scale` has the same labels.")
+        _log.warning(f"{n_lacking:,} predictions have no positive, finite scale: score='predictor' leaves them out")

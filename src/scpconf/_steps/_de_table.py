@@ -1,0 +1,206 @@
+"""A result that starts from someone else's differential expression."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from scpconf import _log
+from scpconf._data._de_table import Tested
+from scpconf._data._genes import Genes
+from scpconf._data._labels import CONTROL, Labels, canonical, read_labels, text
+from scpconf._data._screen import Screen
+from scpconf._steps import _effects
+from scpconf._store import Result
+from scpconf.core._effects import Floats
+from scpconf.core._threads import map_threads, slices
+
+_SMALLEST_P = 1e-320
+
+
+def build(tested: Tested, n_cells: Any, n_control: Any, **options: Any) -> Result:
+    """The step of the effects, with the table's tests beside them. `options` are as for the effects of a screen."""
+    options = _effects._tidy(options)
+    if isinstance(options["targets"], str):
+        raise TypeError("`targets` must be a mapping from label to target gene.")
+    control = options["control"] or ([tested.baseline] if tested.baseline not in (None, "rest") else None)
+    obs = pd.DataFrame({"label": tested.labels}, index=pd.RangeIndex(len(tested.labels)).astype(str))
+    labels = read_labels(Screen(ad.AnnData(obs=obs)), "label", control, options["targets"], options["separator"])
+    rows = _rows(tested, labels)
+    controls = sorted({*labels.controls, *(control or ())})
+    for name, given in (("n_cells", n_cells), ("n_control", n_control)):
+        rows[name] = tested.counts[name][rows.index] if name in tested.counts else np.nan
+        if given is not None:
+            rows[name] = _counts(name, given, rows, tested, labels, controls)
+    _settle_counts(rows, n_cells, labels, controls)
+
+    pairs = {name: array[rows.index] for name, array in tested.pairs.items()}
+    evidence = _evidence(pairs)
+    effect = pairs["effect"]
+    if n_infinite := np.count_nonzero(np.isinf(effect)):
+        _log.warning(f"{n_infinite:,} effects are infinite: those pairs keep their test, and get no interval")
+        effect[np.isinf(effect)] = np.nan
+    _check_complete(effect, pairs.get("pvalue"), pairs.get("adjusted"))
+
+    genes = Genes(tested.genes.index, tested.genes.get("symbol"))
+    rows["unmatched_targets"] = ["+".join(genes.match_targets(joined)[1]) for joined in rows["targets"]]
+    contexts = sorted(set(rows["context"])) if "context" in rows else []
+    result = Result(rows.reset_index(drop=True), genes, contexts, {"effect": effect} | evidence)
+    flags = [_effects.degenerate(effect[lines], whole_gene=False) for lines in result.by_context()]
+    result.per_gene["status"] = np.array([np.select(f, ["non-finite", "constant"], "ok") for f in flags], dtype=object)
+    result.per_gene["control_mean"] = np.full((len(flags), len(genes)), np.nan)
+    params = {
+        "pert_key": "perturbation",
+        "control": controls,
+        "against": "rest" if tested.baseline == "rest" else "control",
+        "separators": labels.separators,
+        "effect": "lfc" if tested.is_fold_change else "difference",
+        "gene_symbols": genes.symbol_key,
+        "context_key": "context" if contexts else None,
+        "rows_are": "groups",
+    }
+    result.record(_effects.STEP, params | dict.fromkeys(("normalized", "has_variance", "split_cells"), False))
+    n_missing = np.count_nonzero(np.isnan(effect))
+    _log.info(f"effects of {len(rows):,} perturbations on {len(genes):,} genes; {n_missing:,} pairs are missing")
+    return result
+
+
+def _rows(tested: Tested, labels: Labels) -> pd.DataFrame:
+    """The table of perturbations in a screen's order, indexed by each one's row in `tested`."""
+    kept = np.flatnonzero(labels.codes >= 0)
+    if not len(kept):
+        raise ValueError(f"The table names no perturbation, only {_log.listing(tested.labels)}. Check `columns`.")
+    if len(kept) < len(labels.codes):
+        names = sorted({tested.labels[k] for k in np.flatnonzero(labels.codes < 0)})
+        _log.info(f"left out the lines of {_log.listing(names)}, which are controls or unassigned")
+    if (np.abs(tested.pairs["effect"][labels.codes == CONTROL]) > 1e-6).any() or tested.baseline == "rest":
+        _log.warning(
+            "the table has effects of the control itself, or against the rest: it may not compare with the control. "
+            "`sc.tl.rank_genes_groups` does so only with `reference=`."
+        )
+    columns = {"perturbation": [labels.names[code] for code in labels.codes[kept]]}
+    if tested.contexts is not None:
+        columns["context"] = [tested.contexts[k] for k in kept]
+    rows = pd.DataFrame(columns, index=kept, dtype=object)
+    # Two tests of one perturbation, as of `A+ctrl` and `ctrl+A`, cannot be merged: each keeps its own spelling.
+    if (twice := rows.duplicated(keep=False)).any():
+        _log.warning(f"kept apart the spellings of {_log.listing(rows['perturbation'][twice].unique())}")
+        rows.loc[twice, "perturbation"] = [tested.labels[k] for k in rows.index[twice]]
+    rows["targets"] = np.array(labels.targets, dtype=object)[labels.codes[kept]]
+    return rows.sort_values(list(columns)[::-1])
+
+
+def _counts(name: str, given: Any, rows: pd.DataFrame, tested: Tested, labels: Labels, controls: list[str]) -> Floats:
+    """Numbers of cells from one number, or from a mapping whose keys are labels, or pairs of label and context."""
+    if isinstance(given, Mapping | pd.Series):
+        written, merged = _by_label(given, labels, controls)
+        contexts = rows["context"] if "context" in rows else [""] * len(rows)
+        counts = []
+        for k, label, context in zip(rows.index, rows["perturbation"], contexts, strict=True):
+            keys = [(written, tested.labels[k]), (merged, label)]
+            found = [table[own, c] for table, own in keys for c in (context, "") if (own, c) in table]
+            if not found:
+                raise KeyError(f"`{name}` has no number for {label!r}. Give each perturbation one, or one for all.")
+            counts.append(found[0])
+    else:
+        counts = [given] * len(rows)
+    if not all(isinstance(n, Real) for n in counts):
+        raise TypeError(f"`{name}` must be a number, or a mapping from perturbation to a number.")
+    return np.array(counts, dtype=np.float64)
+
+
+def _by_label(given: Any, labels: Labels, controls: list[str]) -> tuple[Counter[Any], Counter[Any]]:
+    """Counts by label and context: as the labels are written, and summed over the spellings of each."""
+    written: Counter[Any] = Counter()
+    merged: Counter[Any] = Counter()
+    for key, n in given.items():
+        if not isinstance(n, Real):
+            raise TypeError(f"The number of cells of {key!r} is {n!r}. Give a number.")
+        label, context = (*map(text, key), "")[:2] if isinstance(key, tuple) else (text(key), "")
+        written.update({(label, context): n})
+        merged.update({(canonical(label, labels.separators, controls), context): n})
+    return written, merged
+
+
+def _settle_counts(rows: pd.DataFrame, n_cells: Any, labels: Labels, controls: list[str]) -> None:
+    """Either every row has both counts, or none has any: a score must mean the same in all of them."""
+    if rows["n_cells"].isna().all():
+        rows["n_control"] = np.nan
+        return
+    if rows["n_control"].isna().all():
+        merged = _by_label(n_cells, labels, controls)[1] if isinstance(n_cells, Mapping | pd.Series) else Counter()
+        contexts = rows["context"] if "context" in rows else [""] * len(rows)
+        rows["n_control"] = [float(merged["", context] or merged["", ""] or np.inf) for context in contexts]
+        if np.isinf(rows["n_control"]).any():
+            _log.info("`n_control` is not known: taking the controls to be many")
+    for name in ("n_cells", "n_control"):
+        if (wrong := ~(rows[name] >= 1) | (np.isinf(rows[name]) & (name == "n_cells"))).any():
+            names = _log.listing(rows["perturbation"][wrong])
+            raise ValueError(f"`{name}` is missing or below 1 for {names}. Give every perturbation its number.")
+
+
+def _evidence(pairs: dict[str, Floats]) -> dict[str, Floats]:
+    """The table's tests, as the signed z-scores that have its p-values."""
+    effect, found = pairs["effect"], {}
+    if "error" in pairs:
+        found["table_error"] = np.where((pairs["error"] > 0) & np.isfinite(pairs["error"]), pairs["error"], np.nan)
+    if "pvalue" not in pairs and "adjusted" in pairs:
+        found["table_adjusted"] = pairs["adjusted"]
+    if "pvalue" in pairs or "adjusted" in pairs:
+        statistic = found["table_statistic"] = np.empty(effect.shape, dtype=np.float32)
+
+        def fill(rows: slice) -> None:
+            p = pairs["pvalue"][rows] if "pvalue" in pairs else _unadjusted(pairs["adjusted"][rows], effect[rows])
+            size = np.abs(special.ndtri(np.clip(p, _SMALLEST_P, 1) / 2))
+            statistic[rows] = np.where(effect[rows] < 0, -size, size)
+
+        map_threads(fill, slices(*effect.shape))
+    elif "error" in pairs:
+        found["table_statistic"] = effect / found["table_error"]
+    else:
+        _log.warning("the table has no p-values: affected genes will be called by robust z-scores")
+    return found
+
+
+def _unadjusted(adjusted: Floats, effect: Floats) -> Floats:
+    """The smallest p-values that Benjamini–Hochberg adjusts to these, with ties in the order of the effects' sizes.
+
+    The estimate of δ counts large p-values as signs of no effect, and adjusted ones would show too many.
+    """
+    rank = np.argsort(np.lexsort((-np.abs(effect), adjusted), axis=1), axis=1) + 1
+    return adjusted * rank / np.maximum(np.count_nonzero(~np.isnan(adjusted), axis=1, keepdims=True), 1)
+
+
+def _check_complete(effect: Floats, pvalue: Floats | None, adjusted: Floats | None) -> None:
+    """Intervals are calibrated on the unaffected pairs, which are the ones that a filter removes."""
+    known = ~np.isnan(effect)
+    if not known.any():
+        raise ValueError("The table has no finite effect. scanpy's fold changes need log1p values, not scaled ones.")
+    fix = "Export every tested gene, without `pval_cutoff`, `log2fc_min`, `n_genes` or a like filter."
+    cut = known.mean() < 0.9
+    for p in (pvalue, adjusted):
+        if p is not None and (p := p[known & ~np.isnan(p)]).size and (cut or p.size >= 50) and p.max() <= 0.25:
+            raise ValueError(
+                f"No p-value in the table is above {p.max():.2g}: it was cut to significant genes. It cannot "
+                f"calibrate, since that takes the pairs without an effect. {fix}"
+            )
+    if not cut or (values := effect[known]).size < 200:
+        return
+    sizes, per_row = np.abs(values), known.sum(axis=1)
+    signs = {
+        "has no small effects": sizes.min() > 0.1 * np.median(sizes),
+        "has effects of one sign only": min(np.mean(values > 0), np.mean(values < 0)) < 0.02,
+        "has equally many genes for each perturbation": len(per_row) >= 5 and per_row.min() == per_row.max(),
+    }
+    if sign := next((sign for sign, shows in signs.items() if shows), None):
+        _log.caution(
+            f"The table lacks {1 - known.mean():.0%} of its pairs and {sign}, as if it was cut to the top genes. "
+            f"Intervals calibrated on those do not hold. {fix}"
+        )
