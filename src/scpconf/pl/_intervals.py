@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from scpconf import _log, _store
+from scpconf import _store
 from scpconf._docs import shared
 from scpconf._steps._run import check_count
 from scpconf.pl import _parts, _style
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Positions = NDArray[np.int64]
-_BAND = "#BFE0F5"
 _MEANT_FOR = {"unaffected": "if unaffected", "affected": "if affected", "any": "affected or not"}
 _PROMISES = {
     "theorem": "coverage by theorem",
@@ -87,12 +86,16 @@ def intervals(
 
     title = f"Effects of {labels[0]}" if across_genes else f"Effects on {shown[0]}"
     title += f" in {result.rows['context'].iloc[rows[0]]}" if result.contexts else ""
-    unit, has_interval = "Genes" if across_genes else "Perturbations", pairs["lower"].notna()
+    unit = "Genes" if across_genes else "Perturbations"
+    has_interval = pairs[["lower", "effect"]].notna().all(axis=1)
     if has_interval.any():
         outside = (pairs["effect"] < pairs["lower"]) | (pairs["effect"] > pairs["upper"])
         notes = [f"{outside.sum():,} of {has_interval.sum():,} outside", f"{stored['method']} method"]
         notes += [_PROMISES[stored["promise"]]]
-        counts = {"fell back on pooled": pairs["fallback"].sum(), "without an interval left out": (~has_interval).sum()}
+        counts = {
+            "fell back on pooled": pairs["fallback"].sum(),
+            "without an interval or effect left out": (~has_interval).sum(),
+        }
         notes += [f"{n:,} {what}" for what, n in counts.items() if n]
         pairs = pairs[has_interval]
     else:
@@ -135,11 +138,8 @@ def _choose(result: _store.Result, perturbation: Any, gene: Any, context: Any) -
     rows = rows[result.row_context[rows] == result.row_context[rows].min()]
     if perturbation is not None and len(rows) == 1:
         return rows, genes, True
-    if one_gene and len(genes) > 1:
-        raise ValueError(
-            f"{gene!r} names {len(genes)} genes: {_log.listing(result.genes.names[genes])}. "
-            "Pass one identifier, after `adata.var_names_make_unique()` if they repeat."
-        )
+    if one_gene:
+        return rows, np.array([_parts.one_gene(result, gene)]), False
     if len(genes) > 1:
         raise ValueError("One plot shows one `perturbation` or one `gene`. Name a single one of either.")
     return rows, genes, False
@@ -170,13 +170,13 @@ def _bands(ax: Axes, pairs: pd.DataFrame, label: str) -> list[tuple[Any, str]]:
     if len(finite):
         low, high = np.repeat(finite[["lower", "upper"]].to_numpy().T, 2, axis=1)
         steps = np.repeat(edges, 2)[1:-1]
-        entries.append((ax.fill_between(steps, low, high, color=_BAND, linewidth=0, label=label), label))
+        entries.append((ax.fill_between(steps, low, high, color=_style.LIGHT, linewidth=0, label=label), label))
         (centre,) = ax.plot(steps, np.repeat(finite["predicted"].to_numpy(), 2), color=_style.SKY, linewidth=0.8)
         if len(finite) > 500:  # so many points would hide the band
             ax.plot(steps, low, steps, high, color=_style.INK, linewidth=0.4, zorder=4)
         entries += [(centre, "predicted")] * bool(finite["predicted"].any())
     if n_infinite := np.isinf(pairs["lower"]).sum():
-        hatched: dict[str, Any] = {"facecolor": "#EEF6FC", "edgecolor": _BAND, "hatch": "///", "linewidth": 0}
+        hatched: dict[str, Any] = {"facecolor": "#EEF6FC", "edgecolor": _style.LIGHT, "hatch": "///", "linewidth": 0}
         span = ax.axvspan(edges[-1], len(pairs) - 0.5, zorder=0, label="infinite", **hatched)
         entries.append((span, f"infinite interval ({n_infinite:,})"))
     values = np.concatenate([[0], pairs["effect"].dropna(), finite["lower"], finite["upper"]])

@@ -38,6 +38,19 @@ def gene_sample(result: Result, n_calibrations: int = 1) -> tuple[Result, list[s
     return sample, [f"{len(kept):,} evenly spaced genes of {len(usable):,}"] * (len(kept) < len(usable))
 
 
+def one_gene(result: Result, gene: Any) -> int:
+    """The position of the gene that the user names."""
+    if pd.api.types.is_list_like(gene):
+        raise TypeError(f"`gene` must be one name, not a {type(gene).__name__}. Draw one plot for each.")
+    found = result.genes.select([gene])
+    if len(found) > 1:
+        raise ValueError(
+            f"{gene!r} names {len(found)} genes: {_log.listing(result.genes.names[found])}. "
+            "Pass one identifier, after `adata.var_names_make_unique()` if they repeat."
+        )
+    return int(found[0])
+
+
 def context_index(result: Result, context: Any) -> int:
     """The position of a context that the user names."""
     if not result.contexts:

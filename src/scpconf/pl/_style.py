@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 PALETTE = (BLUE, GREEN, ORANGE, PURPLE, VERMILION, SKY, "#000000")
 MARKERS = ("o", "s", "D", "^", "v", "P", "X", "*")
-INK, GREY, PALE = "#222222", "#666666", "#BBBBBB"
+INK, GREY, PALE, LIGHT = "#222222", "#666666", "#BBBBBB", "#BFE0F5"
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 SMALL = 8.0  # points, for notes, legends and names

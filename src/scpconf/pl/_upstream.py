@@ -1,0 +1,144 @@
+"""A gene's estimated ancestors, as a layered graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from scpconf import _store
+from scpconf._docs import shared
+from scpconf._steps._icp import NOT_VISITED, graph_names
+from scpconf._steps._run import check_count
+from scpconf.pl import _parts, _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_LAYER = 24  # genes at one distance
+_EDGES: dict[str, dict[str, Any]] = {
+    "invariant": {"color": _style.INK, "linestyle": "-"},
+    "nearly invariant": {"color": _style.VERMILION, "linestyle": (0, (3, 2))},
+}
+_FILLS = {True: _style.LIGHT, False: "#EEEEEE"}
+
+
+@shared
+def upstream(
+    adata: Any,
+    gene: str | None = None,
+    *,
+    depth: int | None = None,
+    context: str | None = None,
+    gene_symbols: str | None = None,
+    key: str = "scpconf",
+    mod: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A gene's upstream neighbourhood from local ICP: its estimated parents, theirs, and so on.
+
+    Arrows run from parent to child. They are dashed where the child's set of parents failed the test of invariance.
+    At most 24 genes are drawn at each distance, and the plot says how many are left out.
+
+    Parameters
+    ----------
+    adata
+        An object that holds the result of :func:`~scpconf.tl.local_icp`.
+    gene
+        By default the one that the most perturbations reach.
+    depth
+        The largest distance to draw. By default that of the search.
+    context
+        The context to draw. By default the first.
+    {gene_symbols}
+    {reading}
+    ax
+        Axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import scpconf as sc_cp
+    >>> adata = sc_cp.datasets.simulate_sem(30, 25, shift=-3)
+    >>> sc_cp.tl.local_icp(adata)
+    >>> sc_cp.pl.upstream(adata, "G07").get_title()
+    'Upstream of G07'
+    """
+    result = _store.read(adata, key, mod, gene_symbols)
+    searched = result.require("local_icp")["depth"]
+    depth = searched if depth is None else check_count("depth", depth, 1)
+    k = 0 if context is None else _parts.context_index(result, context)
+    rows, status = result.by_context()[k], result.per_gene["icp_status"][k]
+    if gene is None:
+        reached = np.isfinite(result["distance"][rows]).sum(axis=0)
+        start = int(np.argmax(np.where(status == NOT_VISITED, -1, reached)))
+    else:
+        start = _parts.one_gene(result, gene)
+    names = result.genes.shown
+    if status[start] == NOT_VISITED:
+        raise KeyError(f"Local ICP did not visit {names[start]!r}. Name it in `genes` of `tl.local_icp`.")
+    graph = sparse.csc_matrix(result.graphs[graph_names(result)[k]])
+    layers, n_hidden = _layers(graph, start, depth)
+    perturbed = {int(g) for joined in result.rows["targets"].iloc[rows] for g in result.genes.match_targets(joined)[0]}
+
+    ax = _style.axes(ax, (max(1.6 * len(layers), 5.2), max(1.9 + 0.28 * max(map(len, layers)), 3.0)))
+    spots = {g: (d, (line + 0.5) / len(layer)) for d, layer in enumerate(layers) for line, g in enumerate(layer)}
+    boxes = {}
+    for g, spot in spots.items():
+        box = {
+            "boxstyle": "round",
+            "facecolor": _FILLS[g in perturbed],
+            "edgecolor": _style.INK if g == start else "none",
+        }
+        text = ax.text(*spot, names[g], ha="center", va="center", size=_style.SMALL + 1, bbox=box, **_style.LITERAL)
+        text.set_zorder(4)
+        boxes[g] = text
+    for child in spots:
+        for parent in (g for g in _parents(graph, child) if g in spots):
+            _arrow(ax, boxes[parent], boxes[child], _EDGES[status[child]])
+    ax.set(xlim=(len(layers) - 0.5, -0.5), ylim=(1, 0), xticks=range(len(layers)), yticks=[])
+    ax.spines["left"].set_visible(False)
+
+    notes = ["an estimate without a guarantee"] + [f"{n_hidden:,} more genes not drawn"] * bool(n_hidden)
+    if len(layers) == 1:
+        notes.insert(0, "the gene is untestable" if status[start] == "untestable" else "no parent was found")
+    used = {status[g] for g in spots if set(_parents(graph, g)) & spots.keys()}
+    entries = [(ax.plot([], [], linewidth=1, **style)[0], name) for name, style in _EDGES.items() if name in used]
+    entries += [(_style.swatch(_style.LIGHT, "s"), "perturbed in this screen")] * bool(perturbed & spots.keys())
+    title = f"Upstream of {names[start]}" + (f" in {result.contexts[k]}" if result.contexts else "")
+    _style.describe(ax, title, ["; ".join(notes)], x="Estimated distance, in edges", y="", key=entries)
+    return ax
+
+
+def _parents(graph: sparse.csc_matrix, gene: int) -> list[int]:
+    return sorted(graph[:, gene].nonzero()[0].tolist())
+
+
+def _layers(graph: sparse.csc_matrix, start: int, depth: int) -> tuple[list[list[int]], int]:
+    """The genes to draw at each distance, in the order of their children, and how many more there are."""
+    layers, seen, front = [[start]], {start}, [start]
+    for _ in range(depth):
+        front = list(dict.fromkeys(g for child in front for g in _parents(graph, child) if g not in seen))
+        seen |= set(front)
+        attached = {g for child in layers[-1] for g in _parents(graph, child)}
+        if drawn := [g for g in front if g in attached][:_MAX_LAYER]:
+            layers.append(drawn)
+    return layers, len(seen) - sum(map(len, layers))
+
+
+def _arrow(ax: Axes, parent: Any, child: Any, style: dict[str, Any]) -> None:
+    """Join the sides of two names. An edge that leads no closer to the gene is bent, and fainter."""
+    look: dict[str, Any]
+    if parent.get_position()[0] > child.get_position()[0]:
+        tail, head, look = (1, 0.5), (0, 0.5), {"linewidth": 0.9}
+    else:
+        same = parent.get_position()[0] == child.get_position()[0]
+        bend = 0.25 if parent.get_position()[1] < child.get_position()[1] else -0.25
+        tail, head = (0, 0.5), (0 if same else 1, 0.5)
+        look = {"linewidth": 0.7, "alpha": 0.45, "connectionstyle": f"arc3,rad={bend}"}
+    arrow = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkA": 4, "shrinkB": 4} | look | style
+    ax.annotate("", head, tail, xycoords=child, textcoords=parent, arrowprops=arrow).set_in_layout(False)
