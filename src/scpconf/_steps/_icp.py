@@ -166,13 +166,14 @@ def _blocks(cells: Cells, design: Design, keep: Bools) -> Blocks:
 
     def blocks(genes: NDArray[np.intp] | None) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
         shift = centre if centre is None or genes is None else centre[:, genes]
-        bar = iter(_log.progress(range(np.count_nonzero(keep)), "local ICP, cells of this pass"))
+        bar, read = iter(_log.progress(range(np.count_nonzero(keep) // 1000), "local ICP, thousands of cells")), 0
         for positions, values in cells.blocks(genes, keep):
             if shift is not None:
                 with np.errstate(invalid="ignore"):
                     values = values - shift[design.batch[positions]]
             yield positions, values
-            list(islice(bar, len(positions)))
+            ticks, read = divmod(read + len(positions), 1000)
+            list(islice(bar, ticks))
 
     return blocks
 

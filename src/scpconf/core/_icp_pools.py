@@ -174,11 +174,12 @@ def _forward(
     pool: list[int] = []
     while len(pool) < size and variance[gene] > floor[gene]:
         eligible = allowed & (variance > floor)
+        slope = shared / np.where(eligible, variance, 1)
         if largest is not None:
-            eligible &= np.abs(shared) / np.where(eligible, variance, 1) <= largest
+            eligible &= np.abs(slope) <= largest
         if not eligible.any():
             break
-        pick = _best(shared, variance, eligible, 1)[0]
+        pick = int(np.argmax(np.where(eligible, shared * slope, -1)))
         if len(pool) == size - 1:
             return [*pool, pick], []
         if pick not in covariance.rows:
