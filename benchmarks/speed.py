@@ -49,7 +49,7 @@ def write_screen(path: Path, n_cells: int, *, counts: bool = False) -> Path:
             if start:
                 ad.io.sparse_dataset(file["X"]).append(block)
             else:
-                ad.io.write_elem(file, "X", block, dataset_kwargs={"indptr_dtype": np.int64, "chunks": (2**12,)})
+                ad.io.write_elem(file, "X", block, dataset_kwargs={"indptr_dtype": np.int64, "chunks": (2**16,)})
     return path
 
 
@@ -181,7 +181,7 @@ def cells(folder: Path) -> None:
 
 def perturbations(_: Path) -> None:
     for hubs in (False, True):
-        heading("Group moments of 8,000 genes" + ", a tenth of the perturbations each affecting a third of them" * hubs)
+        heading("8,000 genes from moments" + ", a tenth of the perturbations each affecting a third of them" * hubs)
         found = [measure(f"{n:,} perturbations", from_moments, n, hubs) for n in (1_000, 10_000)]
         print(f"\nten times the perturbations: {growth(*found)}")
 

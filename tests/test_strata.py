@@ -106,5 +106,5 @@ def test_one_batch_is_no_batch(screen, clean):
 def test_batch_without_controls_is_named():
     adata = shifted_batches()
     adata.obs.loc[(adata.obs["perturbation"] == "control") & (adata.obs["batch"] == "lane 1"), "batch"] = "lane 0"
-    with pytest.raises(ValueError, match="'lane 1'.*no control cells"):
+    with pytest.raises(ValueError, match=r"'lane 1'.*no control cells"):
         run(adata, batch_key="batch")

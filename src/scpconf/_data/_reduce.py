@@ -130,7 +130,9 @@ class Cells:
         sizes = self._sizes()
         for rows, band in matrix.bands(genes, keep):
             chosen = np.flatnonzero(keep[rows])
-            for part in slices(len(chosen), matrix.shape[1] if genes is None else len(genes), 2**21):
+            # Rows are copied whole before they are cut down to `genes`, so the wider of the two sets the block.
+            width = max(band.size // band.shape[0], matrix.shape[1] if genes is None else len(genes))
+            for part in slices(len(chosen), width, 2**21):
                 cells, tile = rows.start + chosen[part], band[chosen[part]]
                 size = tile_totals(tile) if len(sizes) and sizes[0] < 0 else sizes[cells] if len(sizes) else None
                 if genes is not None and not matrix.by_column:

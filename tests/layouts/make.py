@@ -1,0 +1,37 @@
+"""Write the fixture of the current stored layout from a tiny simulation. An existing one is never replaced.
+
+`screen.h5ad` holds several analyses that use every kind of field between them, and `result.h5ad` one on its own.
+The CSV files record what `get` returned for each when it was written.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import scpconf as sc_cp
+from scpconf._store import LAYOUT
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"v{LAYOUT}"
+    if folder.exists():
+        sys.exit(f"{folder.name} exists. A changed layout needs a new version number.")
+    folder.mkdir()
+    simulated = sc_cp.datasets.simulate_sem(12, 10, n_cells=24, n_control=60, shift=-3)
+    adata = type(simulated)(simulated.X.astype(np.float32), obs=simulated.obs, var=simulated.var)
+    adata.obs["type"] = np.where(np.arange(adata.n_obs) % 2, "α/1", "β")
+    genes, labels = list(adata.var_names), list(simulated.uns["truth"]["perturbations"])
+
+    sc_cp.tl.local_icp(adata, prior=[(a, b) for a in genes[:6] for b in genes if a != b])
+    sc_cp.tl.selective_conformal(adata, alpha=0.25, fallback="pooled")
+    options = {"alpha": 0.4, "context_key": "type", "split_cells": True, "targets": {labels[0]: genes[0]}}
+    sc_cp.tl.selective_conformal(adata, delta=0.1, key_added="contexts", **options)
+    sets = {label: [label] for label in labels}
+    sc_cp.tl.selective_conformal(adata, alpha=0.4, predictions="ridge", method="oracle", labels=sets, key_added="ridge")
+
+    adata.write_h5ad(folder / "screen.h5ad")
+    sc_cp.get.result(adata).write_h5ad(folder / "result.h5ad")
+    for key in ("scpconf", "contexts", "ridge"):
+        sc_cp.get.intervals(adata, key=key).to_csv(folder / f"{key}_intervals.csv", index=False)
+        sc_cp.get.genes(adata, key=key).to_csv(folder / f"{key}_genes.csv", index=False)
+    sc_cp.get.parents(adata).to_csv(folder / "scpconf_parents.csv", index=False)
