@@ -181,7 +181,7 @@ def cells(folder: Path) -> None:
 
 def perturbations(_: Path) -> None:
     for hubs in (False, True):
-        heading("8,000 genes from moments" + ", a tenth of the perturbations each affecting a third of them" * hubs)
+        heading("8,000 genes from moments" + ", a tenth of the perturbations affecting a third each" * hubs)
         found = [measure(f"{n:,} perturbations", from_moments, n, hubs) for n in (1_000, 10_000)]
         print(f"\nten times the perturbations: {growth(*found)}")
 

@@ -165,5 +165,5 @@ def test_dask_holds_few_partial_results_at_once(screen, clean):
 
     with dask.config.set(scheduler=scheduler):
         assert_same(run(with_matrix(screen, da.from_array(screen.X, chunks=(4, -1)))), clean)
-    assert max(widest) <= max(3, _matrix._dask_threads())
+    assert max(widest) <= max(_matrix._PLACES, _matrix._dask_threads())
     assert sum(widest) >= screen.n_obs // 4

@@ -114,8 +114,8 @@ def test_own_scale_adapts_to_each_pair():
     adata = table(rng.normal(0, sd))
     scale = pd.DataFrame(sd, adata.obs["perturbation"][:200], adata.var_names)
     plain, scaled = (run(adata, predictions=scale * 0, stratum="any", **more) for more in ({}, {"scale": scale}))
-    assert covered(plain)[sd > 3].mean() < 0.7
-    assert covered(scaled)[sd > 3].mean() == pytest.approx(0.9, abs=0.03)
+    assert covered(plain[scale.index])[sd > 3].mean() < 0.7
+    assert covered(scaled[scale.index])[sd > 3].mean() == pytest.approx(0.9, abs=0.03)
     new = scale[:1].set_axis(["new"])
     pairs = sc_cp.tl.predict_intervals(adata, new * 0, scale=new)
     np.testing.assert_allclose(pairs["upper_any"], scaled.var["threshold"] * sd[0], rtol=1e-5)

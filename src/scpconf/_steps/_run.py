@@ -74,8 +74,10 @@ def write(
         raise ValueError(
             "A result of its own holds one analysis. Drop `key_added`, and pass copy=True to keep this one."
         )
-    if not copy and adata.is_view and (adata.isbacked or (getattr(data, "is_view", False) and data is not adata)):
-        raise ValueError("Results cannot be stored on this view. Pass copy=True and keep the object that is returned.")
+    if not copy and adata.is_view and adata.isbacked:
+        raise ValueError(
+            "Results cannot be stored on a view of a backed file. Pass copy=True and keep the object that is returned."
+        )
     work(run)
     if copy:
         data = adata.to_memory(copy=True) if data is adata and adata.isbacked else data.copy()

@@ -28,7 +28,8 @@ def genes(adata: Any, *, gene_symbols: str | None = None, key: str = "scpconf", 
     One line per gene (and `context`), indexed like `.var`, with the columns computed so far. `status` is `ok`,
     `constant` or `non-finite`; only the first kind gets intervals. `n_affecting` perturbations have the gene in Ẑ, and
     `n_cal` calibrate it, of which a share `delta` may affect it. `threshold` is the score that bounds the interval of
-    a new perturbation, and `coverage_floor` its worst-case coverage if `delta` is a true bound.
+    a new perturbation, and `coverage_floor` its worst-case coverage if `delta` is a true bound, which the default
+    estimate is not.
 
     Examples
     --------

@@ -152,7 +152,8 @@ def contamination(
         For `"labels"`: a mapping from perturbation to the genes that it affects, a DataFrame of perturbations × genes
         (NaN where unknown), or `"top_fraction"` for the paper's proxy. By default a simulator's truth.
     safe_fraction
-        For `"recovery"`: the share π₀ of perturbations that leave a gene alone.
+        For `"recovery"`: the share π₀ of perturbations that leave a gene alone. This and the two rates must hold for
+        the worst gene, not just on average.
     fnr
         For `"recovery"`: the probability that the test misses a descendant.
     fpr
