@@ -142,7 +142,8 @@ def test_intervals_of_a_perturbation(result):
     assert len(finite) < len(table)
     np.testing.assert_allclose(span.transformed(ax.transData.inverted()).intervalx, [len(finite) - 0.5, 119.5])
     np.testing.assert_allclose(span.intervaly, ax.bbox.intervaly)
-    furthest = (table["effect"].abs() - table["upper"]).nlargest(4).index
+    reach = table["upper"].mask(table["de"], table["upper"].clip(upper=finite["upper"].max()))
+    furthest = (table["effect"].abs() - reach).nlargest(4).index
     assert [text.get_text() for text in ax.texts[1:]] == list(table["gene"][furthest])
 
 

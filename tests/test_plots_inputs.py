@@ -36,7 +36,7 @@ def draw_all(adata, names=PLOTS, **options):
         assert getattr(sc_cp.pl, name)(adata, ax=ax, **options) is ax
         assert ax.get_title()
         assert ax.get_xlabel()
-        assert ax.has_data() or len(ax.texts) > 1
+        assert ax.has_data() or any(text.get_text().startswith("No ") for text in ax.texts)
     assert not plt.get_fignums()
     return found
 
@@ -78,6 +78,12 @@ def test_views_and_files_without_cells(screen, tmp_path):
     assert [*map(text_of, first.values())] == [*map(text_of, second.values())]
 
 
+def test_headings_fit_a_figure_without_a_layout(screen):
+    for ax in draw_all(screen, ["feasibility", "intervals"]).values():
+        ax.figure.draw_without_rendering()
+        assert ax.title.get_window_extent().y1 < ax.figure.bbox.y1
+
+
 def test_contexts(screen):
     loud = ad.AnnData(3 * screen.X, obs=screen.obs)
     adata = ad.concat({"quiet": ad.AnnData(screen.X, obs=screen.obs), "$loud$": loud}, label="kind", index_unique="-")
@@ -109,7 +115,10 @@ def test_a_table_without_cell_counts_or_affected_pairs():
     plt.close("all")
     draw_all(adata[:, :1])
     sc_cp.tl.selective_conformal(adata, control=False, delta=1.0)
-    assert "All intervals are infinite" in text_of(draw_all(adata)["coverage"])
+    assert "finite: 0%" in text_of(draw_all(adata)["width"])
+    assert "All intervals are infinite" in text_of(
+        sc_cp.pl.coverage(sc_cp.tl.compare_methods(adata, "corrected", delta=1.0))
+    )
 
 
 def test_text_is_drawn_as_typed(screen):

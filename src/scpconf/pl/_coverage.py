@@ -204,5 +204,5 @@ def _draw(ax: Axes, table: pd.DataFrame, title: str, notes: list[str]) -> Axes:
             ax, "No such pair has an interval." if table["finite"].isna().all() else "All intervals are infinite."
         )
     note = "; ".join([*notes, "bars: 95%, resampling perturbations"])
-    _style.describe(ax, title, [note], x=x_label, y="Coverage of finite intervals", key=key)
+    _style.describe(ax, title, [note], x=x_label, y="Coverage of\nfinite intervals", key=key)
     return ax

@@ -54,7 +54,8 @@ def intervals(
     gene
         The gene to draw, across perturbations. With one `perturbation`, it may be a list.
     n_labels
-        How many of the effects furthest outside to name, when there are too many pairs to name all.
+        How many of the effects furthest outside to name, when there are too many pairs to name all. Large called
+        effects under an infinite interval count too.
     context
         The context to draw. By default the first that has the perturbation.
     {gene_symbols}
@@ -113,7 +114,7 @@ def intervals(
         _style.name_ticks(ax.xaxis, range(len(pairs)), pairs["name"].tolist(), rotation=90, size=_style.SMALL)
     order = ", by prediction" if pairs["predicted"].any() else ", by width of the interval" * bool(has_interval.any())
     _style.describe(ax, title, ["; ".join(notes)], x=unit + order, y=_effect_name(result), key=key_entries)
-    if not names_fit:
+    if n_labels and not names_fit:
         ax.set_xlim(right=1.1 * len(pairs))  # the widest intervals tend to have the largest effects, and so the names
         ax.set_xticks([tick for tick in ax.get_xticks() if 0 <= tick <= len(pairs)])
         _name_outliers(ax, pairs, n_labels)
@@ -172,7 +173,7 @@ def _bands(ax: Axes, pairs: pd.DataFrame, label: str) -> list[tuple[Any, str]]:
         steps = np.repeat(edges, 2)[1:-1]
         entries.append((ax.fill_between(steps, low, high, color=_style.LIGHT, linewidth=0, label=label), label))
         (centre,) = ax.plot(steps, np.repeat(finite["predicted"].to_numpy(), 2), color=_style.SKY, linewidth=0.8)
-        if len(finite) > 500:  # so many points would hide the band
+        if len(finite) > 1000:  # so many points would hide the band
             ax.plot(steps, low, steps, high, color=_style.INK, linewidth=0.4, zorder=4)
         entries += [(centre, "predicted")] * bool(finite["predicted"].any())
     if n_infinite := np.isinf(pairs["lower"]).sum():
@@ -193,7 +194,7 @@ def _effects(ax: Axes, pairs: pd.DataFrame) -> list[tuple[Any, str]]:
         (
             "inside" if pairs["lower"].notna().any() else "measured",
             ~outside,
-            _style.GREY if len(pairs) <= 500 else _style.PALE,
+            _style.GREY if len(pairs) <= 2000 else _style.PALE,
             "o",
             0.6,
         ),
@@ -210,7 +211,10 @@ def _effects(ax: Axes, pairs: pd.DataFrame) -> list[tuple[Any, str]]:
 
 
 def _name_outliers(ax: Axes, pairs: pd.DataFrame, n_labels: int) -> None:
-    beyond = np.maximum(pairs["lower"] - pairs["effect"], pairs["effect"] - pairs["upper"])
+    reach = pairs["upper"] - pairs["predicted"]
+    # A called pair is worth a name also under an infinite interval, if it exceeds the widest finite one.
+    reach = reach.mask(np.isinf(reach) & pairs["de"], np.max(reach[np.isfinite(reach)].to_numpy(), initial=0))
+    beyond = (pairs["effect"] - pairs["predicted"]).abs() - reach
     named = beyond[beyond > 0].nlargest(n_labels).index
     points = np.column_stack([pairs.index, pairs["effect"]])
     _style.name_points(ax, points[named], pairs["name"][named].tolist(), points)

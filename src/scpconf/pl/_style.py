@@ -75,7 +75,12 @@ def describe(
         where: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "bottom"}
         ax.annotate("\n".join(lines), (0, 1), (0, rise), size=SMALL, color=GREY, **where, **LITERAL)
     title = textwrap.fill(title, max(int(width / (0.54 * (SMALL + 3))), 20))
-    ax.set_title(title, loc="center", x=0, ha="left", pad=rise + _LINE * len(lines) + 4, size=SMALL + 3, **LITERAL)
+    rise += _LINE * len(lines)
+    ax.set_title(title, loc="center", x=0, ha="left", pad=rise + 4, size=SMALL + 3, **LITERAL)
+    if ax.figure.figure.get_layout_engine() is None:  # nothing else will make room, so the panel gives some up
+        left, bottom, across, height = ax.get_position().bounds
+        ax.set_position((left, bottom, across, height * max(1 - rise / extent(ax)[1], 0.6)))
+        ax.set_in_layout(True)
     ax.set_xlabel(x, size=SMALL + 1.5, **LITERAL)
     ax.set_ylabel(y, size=SMALL + 1.5, **LITERAL)
 

@@ -147,5 +147,6 @@ def _scatter(ax: Axes, x: NDArray[Any], y: NDArray[Any], affecting: NDArray[Any]
     bar.set_ticks(MaxNLocator(5, steps=[1, 2, 5, 10]))
     bar.set_label("Perturbations that affect the gene", size=_style.SMALL)
     bar.ax.tick_params(labelsize=_style.SMALL)
+    bar.ax.grid(False)
     bar.outline.set_visible(False)
     return points
