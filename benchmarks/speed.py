@@ -155,9 +155,8 @@ def peers(folder: Path) -> None:
     if all(importlib.util.find_spec(name) for name in ("dask", "xarray")):
         measure("scpconf, read_lazy on Dask threads", ours, path, "lazy")
     if importlib.util.find_spec("crispyx"):
-        print(
-            f"\nfrom disk: {measure('crispyx t-test, from disk', crispyx_t_test, path)[0] / disk:.1f}× faster than crispyx"
-        )
+        crispyx, _ = measure("crispyx t-test, from disk", crispyx_t_test, path)
+        print(f"\nfrom disk: {crispyx / disk:.1f}× faster than crispyx")
     else:
         print("\ncrispyx is not installed: add the `benchmark` dependency group to compare with it")
     print(f"in memory: {scanpy / memory:.1f}× faster than scanpy")

@@ -181,3 +181,23 @@ def test_ctrl_c_anywhere_leaves_the_object_as_it_was(step):
         with pytest.raises(KeyboardInterrupt):
             interrupted(adata, at)
         np.testing.assert_equal(snapshot(adata), before, f"call {at} of {total}")
+
+
+def test_an_option_stays_until_it_is_taken_back(screen, clean):
+    screen.obs["lane"] = np.arange(screen.n_obs) % 2
+    within = run(screen, batch_key="lane")
+    assert_same(run(screen), within)
+    assert_same(run(screen, batch_key=None), clean)
+
+
+def test_arrays_without_their_entry_are_cleared(screen):
+    run(screen)
+    del screen.uns["scpconf"]
+    sc_cp.tl.perturbation_effects(screen)
+    assert set(screen.varm) == {"scpconf_effect", "scpconf_variance", "scpconf_genes"}
+
+
+def test_fold_changes_of_unlogged_values_are_refused(screen):
+    sc.pp.normalize_total(screen, target_sum=1e4)
+    with pytest.raises(ValueError, match=r"sc\.pp\.log1p"):
+        run(screen, effect="lfc")

@@ -228,7 +228,9 @@ def save(adata: ad.AnnData, key: str, result: Result) -> None:
     """Write the result in place of the one under `key`: all of it, or nothing if that is interrupted."""
     standalone = is_standalone(adata)
     before, prefix = _entry(adata, key), "" if standalone else f"{key}_"
-    old = {} if before is None else before["fields"]
+    # Arrays outlive their entry when a user deletes it, or objects are concatenated.
+    written = [name for _, names in STEPS.values() for name in names]
+    old = {"pairs": written, "graphs": written} if before is None else before["fields"]
     entry, table = _describe(result, standalone), _gene_table(result)
 
     def replaced(slot: str, kinds: tuple[str, ...], new: Mapping[str, Any]) -> dict[Any, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scpconf import _log
 from scpconf._data._labels import CONTROL, Labels, is_control_spelling
 from scpconf._data._matrix import Matrix
 from scpconf._data._reduce import Cells, Codes, Groups
@@ -15,6 +16,7 @@ from scpconf.core._effects import Floats
 
 # Written by scanpy's and decoupler's aggregation, and in the bulk files of Replogle et al.: these rows are groups.
 _AGGREGATED = ("n_obs_aggregated", "psbulk_cells", "psbulk_n_cells", "num_cells_filtered")
+_LARGEST_LOG = 50
 _VARIANCE_LAYERS = ("variance", "var")
 
 
@@ -59,6 +61,14 @@ def read_source(
             "effect='lfc' needs counts or log1p expression, but these values are z-scores or effects already "
             "(some are negative, or there is no control). Use effect='difference'."
         )
+    if not normalize and not matrix.has_negative and (matrix.sample[np.isfinite(matrix.sample)] > _LARGEST_LOG).any():
+        unlogged = (
+            f"The values exceed {_LARGEST_LOG}, so they are not log expression. Apply `sc.pp.log1p`, or pass counts."
+        )
+        if options["effect"] == "lfc":
+            raise ValueError(f"effect='lfc' needs counts or log1p expression. {unlogged}")
+        if options["normalize"] == "auto":
+            _log.warning(f"{unlogged} They are used as they are; normalize=False says that this is meant.")
     if n_cells_key is not None and variance_layer is None and not normalize:
         variance_layer = usual_variance
     library = _amounts(screen, options["size_key"], "size_key", codes) if options["size_key"] is not None else None

@@ -33,7 +33,9 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
             f"Unknown option {_log.listing(unknown)}. Those of `tl.perturbation_effects` and `tl.contamination` can be "
             "passed here; for others, call `tl.affected_genes` or `tl.descendants` first."
         )
-    effects = {name: value for name, value in options.items() if name not in own and value is not None}
+    # These three are in the signature, where `None` is their default. For the others it takes a stored value back.
+    unset = {name for name in ("pert_key", "control", "layer") if options.get(name) is None}
+    effects = {name: value for name, value in options.items() if name not in own | unset}
     if effects.get("split_cells") and "rng" in options:
         effects["rng"] = options["rng"]
     return effects, {name: value for name, value in options.items() if name in own}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -35,8 +36,11 @@ class Run:
         """Start from the result under `key`. A new key starts from the steps stored under the default one."""
         screen = Screen.of(data, mod, key)
         stored = _store.load(screen.adata, key, gene_symbols)
-        if stored is None and inherit and (stored := _store.load(screen.adata, _store.DEFAULT_KEY)) is not None:
-            _log.info(f"starting from the steps stored under {_store.DEFAULT_KEY!r}")
+        if stored is None and inherit:
+            with suppress(KeyError, ValueError):  # what cannot be read there is no reason to refuse another key
+                stored = _store.load(screen.adata, _store.DEFAULT_KEY)
+            if stored is not None:
+                _log.info(f"starting from the steps stored under {_store.DEFAULT_KEY!r}")
         return cls(screen, key, stored)
 
     @property
