@@ -263,7 +263,8 @@ def test_the_overlap_is_reported(screen, monkeypatch):
     said = []
     monkeypatch.setattr("scpconf._log.info", said.append)
     align(screen, EFFECTS.iloc[1:, 2:].assign(other=0.0))
-    assert "38 of the screen's 40 genes, and 1 others" in said[0]
+    assert "38 of the screen's 40 genes" in said[0]
+    assert "not matched: 'other'" in said[0]
     assert "13 of the screen's 14 perturbations, and for 2" in said[1]
 
 
@@ -277,6 +278,8 @@ BAD = {
     "unclear which holds": long(EFFECTS, "one").assign(other=1.0),
     "may be transposed": EFFECTS.iloc[:5, 10:25].T,
     "no finite value": EFFECTS * np.nan,
+    "'Total' looks like a summary": EFFECTS.rename({"G20+G21": "Total"}),
+    "only numbers": EFFECTS.reset_index(drop=True),
     "control alone": EFFECTS.iloc[:1].set_axis(["ctrl"]),
     "'high' in the column 'G3' is not a number": EFFECTS.assign(G3="high"),
     "have the shape": {"G0": np.zeros(40), "G1": np.zeros(39)},

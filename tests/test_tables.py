@@ -64,7 +64,7 @@ def test_saved_forms_give_the_clean_table(tmp_path, content):
 
 
 REFUSED = {
-    "line 3: the text is in neither": CLEAN.replace("β", "é").encode("cp1252"),
+    "line 3: some bytes are neither": CLEAN.replace("β", "é").encode("cp1252"),
     "Excel workbook": b"PK\x03\x04" + bytes(40),
     "cut short": gzip.compress(CLEAN.encode())[:-12],
     "found no table": "",
@@ -75,6 +75,7 @@ REFUSED = {
     "line 2: the comma in '1,250' may mark": "id\tA\tB\nx\t1,250\t3\ny\t2\t-4,500\n",
     "line 2: '01. Mai' in the column 'NA' is not a number": GERMAN.replace("A;0,5", "A;01. Mai"),
     "line 4: '1_000'": CLEAN.replace("-4", "1_000"),
+    "line 2: a name runs over several lines": CLEAN.replace("\nA", '\n"A').replace("β", '"β'),
     "line 3: no name": CLEAN.replace("β", ""),
     "line 1: the last column has numbers and no name": CLEAN.replace("id,NA,nan,MARCH1", "NA,nan,MARCH1,"),
     "line 1: the header is one field short": CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1),
@@ -85,6 +86,10 @@ REFUSED = {
 def test_ambiguous_files_name_the_cause(tmp_path, message, content):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_accents_are_composed(tmp_path):
+    assert read(tmp_path, "id,A\nMu\u0308ller,1\n")[0] == ["Müller"]
 
 
 def test_decimal_marks_are_compared_across_blocks(tmp_path, monkeypatch):

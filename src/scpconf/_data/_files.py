@@ -7,6 +7,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -38,7 +39,7 @@ _THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
 _UNDECODED = re.compile("[\udc80-\udcff\x00]")
 _INVISIBLE = " \t\r\n\xa0\u200b\ufeff"
 _SAMPLE_LINES = 60
-_BLOCK_FIELDS = 2**18
+_BLOCK_FIELDS = 2**12  # few rows at a time, which spares the garbage collector
 
 Record = tuple[int, list[str]]  # a line number, and the fields that start there
 
@@ -51,6 +52,11 @@ def is_number(field: str) -> bool:
 def is_missing(field: str) -> bool:
     """Whether the text stands for a missing number. A name is never missing for being spelled like this."""
     return field.strip().casefold() in _MISSING
+
+
+def _tidied(name: str) -> str:
+    """A name without invisible padding, and with accents composed as they are when typed."""
+    return unicodedata.normalize("NFC", name.strip(_INVISIBLE))
 
 
 class TableFile:
@@ -102,7 +108,7 @@ class TableFile:
                 if ("\x00" in line or not line.isascii()) and _UNDECODED.search(line):
                     raise self._error(
                         number,
-                        "the text is in neither UTF-8 nor UTF-16, and its encoding cannot be told. Save it as "
+                        "some bytes are neither UTF-8 nor UTF-16 text, and their encoding cannot be told. Save as "
                         "'CSV UTF-8', or read it with `pandas.read_csv(..., encoding=...)` and pass the table.",
                     )
                 yield line.lstrip("\ufeff").rstrip("\x1a")
@@ -138,7 +144,7 @@ class TableFile:
         raise self._error(records[-1][0], "there are no rows below the header.")
 
     def _name_columns(self) -> list[str]:
-        names, line = [name.strip(_INVISIBLE) for name in self._header], self._header_line
+        names, line = [_tidied(name) for name in self._header], self._header_line
         while len(names) > self._width and not names[-1]:
             names.pop()
         if len(names) == self._width - 1:
@@ -185,7 +191,11 @@ class TableFile:
         marks: dict[str, tuple[int, str]] = {}
         for lines, block in self._blocks():
             written = block[:, list(texts)].ravel().tolist()
-            seen |= {name: name.strip(_INVISIBLE) for name in set(written) - seen.keys()}
+            new = {name: _tidied(name) for name in set(written) if name not in seen}
+            if broken := [written.index(name) for name, tidy in new.items() if "\n" in tidy or "\r" in tidy]:
+                line = lines[min(broken) // len(texts)]
+                raise self._error(line, "a name runs over several lines. Is a quotation mark left open?")
+            seen |= new
             names.append(np.array([seen[name] for name in written], dtype=object).reshape(len(lines), -1))
             with np.errstate(over="ignore"):
                 values.append(self._numbers(block, list(numbers), lines, marks).astype(dtype))

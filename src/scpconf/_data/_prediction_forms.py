@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._data._files import is_number
 from scpconf._data._labels import LABEL_COLUMNS, factorize, text
 from scpconf._data._matrix import Matrix, as_dense
 from scpconf._data._prediction_names import GENE_COLUMNS, Vocabulary
@@ -25,6 +26,7 @@ from scpconf.core._threads import slices
 MARK = "scpconf_predictions"  # in the `.uns` of what `pp.align_predictions` returns
 _LABELS = (*(name for name in LABEL_COLUMNS if name != "gene"), "pert", "target", "group")
 _GENES = ("var_name", "gene", "feature", "variable", "names", *GENE_COLUMNS)
+_SUMMARIES = ("total", "grand total", "sum", "mean", "average")
 _VALUES = ("predicted", "prediction", "effect", "value")
 
 
@@ -140,6 +142,15 @@ class Reader:
         table.refuse_dates(rows, self.screen)
         table.refuse_dates(None, self.screen)
         index, columns = rows.tolist(), [table.columns[k] for k in numbers]
+        if index[-1].casefold() in _SUMMARIES and index[-1] not in self.screen:
+            raise ValueError(f"{table.where(len(index) - 1)}: {index[-1]!r} looks like a summary row. Remove it.")
+        if all(map(is_number, index)) and not any(name in self.screen for name in index):
+            raise ValueError(
+                f"The rows of the predictions have no names, only numbers such as {index[0]!r}. Put the perturbations "
+                "in the index, or in a column 'perturbation'."
+            )
+        if ignored := [table.columns[k] for k in words if k != first]:
+            _log.info(f"ignored the predictions' columns of text: {_log.listing(ignored)}")
         if not label and not context and self.genes is None and self.screen.is_transposed(index, columns):
             index, columns, values = columns, index, values.T
         genes = self._named([columns], len(columns))

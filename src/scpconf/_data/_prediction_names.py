@@ -90,9 +90,10 @@ class Vocabulary:
                 "against identifiers, call `pp.align_predictions` with `gene_symbols=` or `genes=`."
             )
         if report:
+            others = [names[k] for k in np.setdiff1d(np.arange(len(names)), source)]
             (_log.info if 2 * n_found >= n_genes else _log.warning)(
-                f"the predictions have {n_found:,} of the screen's {n_genes:,} genes, and {len(names) - n_found:,} "
-                "others; a gene without a prediction gets no interval"
+                f"the predictions have {n_found:,} of the screen's {n_genes:,} genes, and the rest get no interval"
+                + f"; not matched: {_log.listing(others)}" * bool(others)
             )
             if unclear:
                 _log.warning(f"left out genes whose names repeat, here or in the screen: {_log.listing(unclear)}")
