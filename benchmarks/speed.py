@@ -40,12 +40,13 @@ def write_screen(path: Path, n_cells: int, *, counts: bool = False) -> Path:
     obs = pd.DataFrame({"perturbation": pd.Categorical(np.where(codes < 0, "control", genes[codes]))})
     ad.AnnData(obs=obs.rename(index=str), var=pd.DataFrame(index=genes)).write_h5ad(path)
     pool = rng.poisson(rng.gamma(2, 0.225, N_GENES), (4 * BLOCK, N_GENES)).astype(np.float32)
+    pool = sparse.csr_matrix(pool if counts else np.log1p(pool * (1e4 / pool.sum(axis=1, keepdims=True))))
     with h5py.File(path, "a") as file:
         file.pop("X", None)
         for start in range(0, n_cells, BLOCK):
-            block, own = pool[rng.integers(len(pool), size=BLOCK)], codes[start : start + BLOCK]
-            block[own >= 0, own[own >= 0]] = 0
-            block = sparse.csr_matrix(block if counts else np.log1p(block * (1e4 / block.sum(axis=1, keepdims=True))))
+            block = pool[rng.integers(pool.shape[0], size=BLOCK)]
+            block.data[block.indices == np.repeat(codes[start : start + BLOCK], np.diff(block.indptr))] = 0
+            block.eliminate_zeros()
             if start:
                 ad.io.sparse_dataset(file["X"]).append(block)
             else:

@@ -60,7 +60,8 @@ class Genes:
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
-        for names in (self.names, self.shown):  # a symbol wins over an identifier that is spelled the same
+        # A symbol wins over an identifier that is spelled the same.
+        for names in (self.names.tolist(), [] if self.symbols is None else self.shown.tolist()):
             found = defaultdict(list)
             for position, name in enumerate(names):
                 found[name].append(position)

@@ -44,7 +44,7 @@ def text(value: Any) -> str:
 def factorize(values: Any) -> tuple[NDArray[np.int64], list[str]]:
     """Codes into the sorted labels that occur; -1 for a missing value."""
     codes, uniques = pd.factorize(values)
-    texts = [text(value) for value in uniques]
+    texts = [text(value) for value in uniques.tolist()]
     names = sorted(set(texts))
     position = {name: code for code, name in enumerate(names)}
     return np.array([*(position[name] for name in texts), -1], dtype=np.int64)[codes], names

@@ -19,7 +19,7 @@ from scpconf.core._threads import map_threads, n_threads, slices
 
 TILE_VALUES = 2**23  # stored values read at a time
 WAVE_BYTES = 2**28  # results of Dask tasks held at a time, unless the workers need more to stay busy
-_SAMPLE, _PLACES = 192, 4  # lines in the sample, and the runs that they lie in
+_SAMPLE, _PLACES = 128, 4  # lines in the sample, and the runs that they lie in
 
 
 class Span(NamedTuple):
@@ -217,16 +217,16 @@ class Matrix:
         """Whether the tiles are sparse."""
         return bool(sparse.issparse(self._sampled[0]))
 
-    @property
+    @cached_property
     def has_negative(self) -> bool:
         """Whether the sample has a negative value."""
         return bool(((self.sample < 0) & np.isfinite(self.sample)).any())
 
-    @property
+    @cached_property
     def holds_counts(self) -> bool:
         """Whether the values are whole and not negative, going by the sample, or by the first tile with any value."""
-        values = self.sample
-        if not values.any():
+        values = self.sample[self.sample != 0]
+        if not values.size:
             stored = (parts(tile)[0] for _, tile in self.tiles("looking for values"))
             values = next((data[data != 0][: 2**20] for data in stored if data.any()), values)
         values = values[np.isfinite(values)]

@@ -23,12 +23,13 @@ POWER = 5.5  # an upstream row may veto an effect that it should have seen at th
 
 def upstream(affected: Bools, targets: Targets, voters: Bools) -> list[NDArray[np.int64]]:
     """For each row, the other rows among `voters` whose affected set holds all of its targets."""
-    by_gene = np.empty(affected.shape[::-1], dtype=bool)
+    targeted = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *targets]))
+    by_gene = np.empty((len(targeted), len(affected)), dtype=bool)
     for rows in slices(len(affected), 1, 64):  # a transpose in strips stays in cache
-        by_gene[:, rows] = (affected[rows] & voters[rows, None]).T
+        by_gene[:, rows] = (affected[rows][:, targeted] & voters[rows, None]).T
     found = []
     for row, genes in enumerate(targets):
-        above = np.flatnonzero(by_gene[genes].all(axis=0)) if len(genes) else np.empty(0, dtype=np.int64)
+        above = np.flatnonzero(by_gene[targeted.searchsorted(genes)].all(axis=0) if len(genes) else ())
         found.append(above[above != row])
     return found
 

@@ -73,7 +73,12 @@ def at_most(statistic: Floats, df: Floats, level: Any) -> NDArray[np.bool_]:
 
 def n_tested(statistic: Floats) -> NDArray[np.int64]:
     """Number of tests in each row, as a column; at least 1, to divide by."""
-    return np.maximum(statistic.shape[1] - np.count_nonzero(np.isnan(statistic), axis=1, keepdims=True), 1)
+    return np.maximum(statistic.shape[1] - _count(np.isnan(statistic)), 1)
+
+
+def _count(flags: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """True values in each row, as a column. Counting bits is several times faster than summing booleans."""
+    return np.bitwise_count(np.packbits(flags, axis=1)).sum(axis=1, keepdims=True, dtype=np.int64)
 
 
 def benjamini_hochberg(statistic: Floats, df: Floats, fdr: float) -> NDArray[np.bool_]:
@@ -84,14 +89,13 @@ def benjamini_hochberg(statistic: Floats, df: Floats, fdr: float) -> NDArray[np.
     candidates = tests
     for _ in range(2):
         keep = size >= (-special.ndtri(fdr * candidates / tests / 2) * (1 - 1e-6)).astype(size.dtype)
-        candidates = np.count_nonzero(keep, axis=1, keepdims=True)
-    df = np.broadcast_to(df, size.shape)
-    for row in np.flatnonzero(candidates):
-        columns = np.flatnonzero(keep[row])
-        p = pvalues(size[row, columns], df[row, columns])
-        ordered = np.sort(p)
-        passing = ordered[ordered <= fdr * np.arange(1, len(p) + 1) / tests[row]]
-        keep[row, columns] = p <= (passing[-1] if len(passing) else -1)
+        candidates = _count(keep)
+    rows, columns = np.divmod(np.flatnonzero(keep), keep.shape[1])
+    p = pvalues(size[rows, columns], np.broadcast_to(df, size.shape)[rows, columns])
+    ordered, place = p[np.lexsort((p, rows))], np.arange(1, len(p) + 1) - np.searchsorted(rows, rows)
+    passing, cut = ordered <= fdr * place / tests[rows, 0], np.full(len(keep), -1.0)
+    np.maximum.at(cut, rows[passing], ordered[passing])
+    keep[rows, columns] = p <= cut[rows]
     return keep
 
 

@@ -73,6 +73,15 @@ def _merge(values: NDArray[Any], columns: NDArray[Any], zeros: NDArray[Any]) -> 
 
 
 @njit(cache=True, nogil=True)
+def _add_stored(values: NDArray[Any], columns: NDArray[Any], out: NDArray[np.float64]) -> None:
+    """Add values and their squares. As one complex number, both take a single load and store."""
+    pairs = out.view(np.complex128)
+    for k in range(len(columns)):
+        x = np.float64(values[k])
+        pairs[columns[k]] += complex(x, x * x)
+
+
+@njit(cache=True, nogil=True)
 def add_rows(
     data: NDArray[Any],
     indices: NDArray[np.unsignedinteger],
@@ -92,16 +101,18 @@ def add_rows(
     dense tile, and for a sparse one only the part that depends on the stored values (the caller adds the rest).
     """
     table, row, scratch = np.empty(_TABLE), np.empty(sums.shape[1]), np.zeros(sums.shape[1])
-    one, two = np.uint64(1), np.uint64(2)  # unsigned indices spare numba its check for negative ones
     for cell in cells:
         values, columns = data[indptr[cell] : indptr[cell + 1]], indices[indptr[cell] : indptr[cell + 1]]
         size = sizes[cell] if len(sizes) else np.nan
+        out = sums[groups[cell], first:].reshape(-1)
         if dense or _increasing(columns):
+            if not (dense or len(sizes) or len(centre)):  # the commonest case needs no copy of the values
+                _add_stored(values, columns, out)
+                continue
             _load(values, size, table, row)
         else:
             merged, columns = _merge(values, columns, scratch)
             _load(merged, size, table, row)
-        out = sums[groups[cell], first:].reshape(-1)
         if dense:
             shift = centre[batches[cell], first:]
             for k in range(len(values)):
@@ -111,14 +122,11 @@ def add_rows(
         elif len(centre):
             shift = centre[batches[cell], first:]
             for k in range(len(columns)):
-                x, j = row[k], np.uint64(columns[k])
-                out[two * j] += x
-                out[two * j + one] += x * (x - 2 * shift[j])
+                x, j = row[k], np.int64(columns[k])
+                out[2 * j] += x
+                out[2 * j + 1] += x * (x - 2 * shift[j])
         else:
-            for k in range(len(columns)):
-                x, j = row[k], np.uint64(columns[k])
-                out[two * j] += x
-                out[two * j + one] += x * x
+            _add_stored(row, columns, out)
 
 
 @njit(cache=True, nogil=True)
