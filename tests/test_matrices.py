@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(zarr v|Zarr format|sharding|[
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(_matrix, "TILE_VALUES", 2000)
+    monkeypatch.setattr(_matrix, "TILE_VALUES", 700)
     monkeypatch.setattr(_matrix, "WAVE_BYTES", 1)
 
 

@@ -13,7 +13,7 @@ import scanpy as sc
 import scpconf as sc_cp
 
 # A layer may import those before it.
-LAYERS = ["core", "_log", "_docs", "_data", "_store", "_steps", "datasets", "get", "tl", "pp", "pl"]
+LAYERS = ["core", "_log", "_docs", "_data", "_result", "_store", "_steps", "datasets", "get", "tl", "pp", "pl"]
 
 
 def python(code):

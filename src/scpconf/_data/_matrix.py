@@ -17,7 +17,7 @@ from scipy import sparse
 from scpconf import _log
 from scpconf.core._threads import map_threads, n_threads, slices
 
-TILE_VALUES = 2**23  # stored values read at a time
+TILE_VALUES = 2**21  # stored values read at a time
 WAVE_BYTES = 2**28  # results of Dask tasks held at a time, unless the workers need more to stay busy
 _SAMPLE, _PLACES = 128, 4  # lines in the sample, and the runs that they lie in
 
@@ -104,7 +104,8 @@ class Matrix:
         elif self.in_memory and not self.by_column and self._is_tile():
             return [Span(rows, columns)]
         else:
-            cuts = slices(length, self.n_stored // max(length, 1), TILE_VALUES)
+            # A tile of columns has a cost for every row, whatever it holds, so it is made larger.
+            cuts = slices(length, self.n_stored // max(length, 1), TILE_VALUES * (8 if self.by_column else 1))
         return [Span(rows, cut) if self.by_column else Span(cut, columns) for cut in cuts]
 
     def _is_tile(self) -> bool:
@@ -153,7 +154,7 @@ class Matrix:
             return ordered[(ordered >= span.columns.start) & (ordered < span.columns.stop)] - span.columns.start
 
         width = self.n_stored * len(ordered) // (self.shape[0] * self.shape[1])
-        for rows in slices(self.shape[0], width, 8 * TILE_VALUES):
+        for rows in slices(self.shape[0], width, 32 * TILE_VALUES):
             if keep[rows].any():
                 tiles = self.tiles("reading cells", lambda span: len(inside(span)) > 0)
                 pieces = [tile[rows][:, inside(span)] for span, tile in tiles]

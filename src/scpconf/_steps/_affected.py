@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps._evidence import Evidence, by_rows
 from scpconf._steps._run import Run, defaults, token
-from scpconf._store import Result
 from scpconf.core import _evidence as stats
 from scpconf.core._effects import Floats, log_fold_change
 from scpconf.core._ranks import check_level

@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps import _contamination, _descendants, _effects, _icp, _intervals, _predictors, _roles, _selectors
 from scpconf._steps._given import reference_labels
 from scpconf._steps._intervals import Rule
 from scpconf._steps._predictions import align
 from scpconf._steps._run import Run, defaults, seed_of
-from scpconf._store import Result
 from scpconf.core._effects import Floats
 from scpconf.core._ranks import exact
 

@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps._evidence import Evidence, by_rows, pvalues_at_most
 from scpconf._steps._given import reference_labels
 from scpconf._steps._run import Run, check_count
-from scpconf._store import Result
 from scpconf.core import _contaminants as sources
 from scpconf.core._contaminants import Contaminants
 from scpconf.core._effects import Floats

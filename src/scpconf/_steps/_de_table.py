@@ -17,8 +17,8 @@ from scpconf._data._de_table import Tested
 from scpconf._data._genes import Genes
 from scpconf._data._labels import CONTROL, Labels, canonical, read_labels, text
 from scpconf._data._screen import Screen
+from scpconf._result import Result
 from scpconf._steps import _effects
-from scpconf._store import Result
 from scpconf.core._effects import Floats
 from scpconf.core._threads import map_threads, slices
 

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps import _affected, _icp
 from scpconf._steps._evidence import Evidence, by_rows, pvalues_at_most
 from scpconf._steps._given import UNKNOWN, pair_marks
 from scpconf._steps._run import Run, token
-from scpconf._store import Result
 
 STEP = "descendants"
 RULES = ("guarded", "intersection", "own", "distance")

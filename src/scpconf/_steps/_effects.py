@@ -12,8 +12,8 @@ from scpconf import _log
 from scpconf._data._contrast import Contrast, contrast
 from scpconf._data._design import Design, read_design
 from scpconf._data._labels import factorize, label_hash, text
+from scpconf._result import Result
 from scpconf._steps._run import Run, check_count, seed_of
-from scpconf._store import Result
 from scpconf.core._threads import map_threads, slices
 
 STEP = "perturbation_effects"

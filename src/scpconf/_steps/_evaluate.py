@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps import _intervals
 from scpconf._steps._intervals import WEIGHTED, Rule
-from scpconf._store import Result
 from scpconf.core._effects import Floats
 from scpconf.core._metrics import row_totals, summarise
 

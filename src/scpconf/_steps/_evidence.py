@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scpconf._store import Result
+from scpconf._result import Result
 from scpconf.core import _evidence as stats
 from scpconf.core._effects import Floats, noise_scale
 from scpconf.core._threads import map_threads, slices

@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps._affected import top_genes
 from scpconf._steps._run import Run
-from scpconf._store import Result
 
 UNKNOWN = -1
 Marks = NDArray[np.int8]  # 1 affected, 0 not, UNKNOWN

@@ -18,9 +18,9 @@ from scpconf._data._design import Design
 from scpconf._data._genes import Genes
 from scpconf._data._labels import CONTROL
 from scpconf._data._reduce import Cells
+from scpconf._result import Result
 from scpconf._steps._evidence import Evidence, by_rows
 from scpconf._steps._run import Run, check_count, defaults, token
-from scpconf._store import Result
 from scpconf.core._ranks import check_level
 
 if TYPE_CHECKING:

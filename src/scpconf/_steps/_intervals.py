@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps import _contamination
 from scpconf._steps._evidence import row_scale
 from scpconf._steps._given import labels_are_proxy
-from scpconf._store import Result
 from scpconf.core._contaminants import Contaminants, given
 from scpconf.core._effects import Floats
 from scpconf.core._ranks import Correction, check_rule, guaranteed_coverage

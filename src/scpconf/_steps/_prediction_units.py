@@ -6,7 +6,7 @@ import numpy as np
 
 from scpconf import _log
 from scpconf._data._prediction_forms import Sheet
-from scpconf._store import Result
+from scpconf._result import Result
 from scpconf.core._effects import Floats, log_fold_change
 from scpconf.core._threads import slices
 

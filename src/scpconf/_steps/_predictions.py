@@ -18,9 +18,9 @@ from scpconf._data._labels import canonical, is_unassigned, text
 from scpconf._data._prediction_forms import Reader, Sheet, key_label
 from scpconf._data._prediction_names import Vocabulary
 from scpconf._data._table import is_path
+from scpconf._result import Result
 from scpconf._steps import _prediction_units as units
 from scpconf._steps._predictors import NAMES
-from scpconf._store import Result
 from scpconf.core._effects import Floats
 from scpconf.core._threads import slices
 

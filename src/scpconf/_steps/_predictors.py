@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from scpconf import _log
 from scpconf._data._labels import CONTROL
+from scpconf._result import Result
 from scpconf._steps._run import Run
-from scpconf._store import Result
 from scpconf.core._effects import Floats
 
 NAMES = ("zero", "mean", "ridge")

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
-from scpconf._store import Result
+from scpconf._result import Result
 
 ROLES = ("train", "calibration", "test")
 Roles = NDArray[np.object_]

@@ -17,7 +17,7 @@ from scpconf import _log, _store
 from scpconf._data._design import Design
 from scpconf._data._reduce import Cells
 from scpconf._data._screen import Screen
-from scpconf._store import Result
+from scpconf._result import Result
 
 
 @dataclass

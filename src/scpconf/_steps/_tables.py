@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from scpconf._store import Result
+from scpconf._result import Result
 
 Positions = NDArray[np.int64]
 MAX_LINES = 200_000_000

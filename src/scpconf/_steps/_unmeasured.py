@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from scpconf import _log
+from scpconf._result import Result
 from scpconf._steps import _conformal, _contamination, _effects, _intervals, _predictors
 from scpconf._steps._intervals import WEIGHTED, Rule
 from scpconf._steps._predictions import Predictions, align
 from scpconf._steps._run import Run
 from scpconf._steps._tables import check_length, pair_table
-from scpconf._store import Result
 from scpconf.core._effects import Floats, noise_scale
 
 FITTED_SPLIT = (0.5, 0.5, 0.0)  # the unmeasured perturbations are the test part

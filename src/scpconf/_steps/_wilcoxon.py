@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -22,6 +24,7 @@ def z_scores(run: Run) -> Floats:
         raise ValueError("The Wilcoxon test cannot adjust for batches. Use test='student', or drop `batch_key`.")
     try:
         from illico import asymptotic_wilcoxon
+        from loguru import logger
     except ImportError as error:
         raise ImportError("test='wilcoxon' needs illico. Install the `wilcoxon` extra of scpconf.") from error
 
@@ -35,7 +38,9 @@ def z_scores(run: Run) -> Floats:
         for band in _log.progress(slices(len(usable), len(obs), BAND_VALUES), "Wilcoxon test"):
             genes = usable[band]
             data = ad.AnnData(cells.dense(genes, keep), obs=obs, var=pd.DataFrame(index=genes.astype(str)))
-            with np.errstate(all="ignore"):  # its fold changes, which are not used, may divide by zero
+            logger.disable("illico")  # it reports on every band, whatever scanpy's verbosity
+            with ExitStack() as stack, np.errstate(all="ignore"):  # its fold changes, unused here, may divide by zero
+                stack.callback(logger.enable, "illico")
                 table = asymptotic_wilcoxon(
                     data, False, "row", reference, n_threads=n_threads(), use_continuity=False, precompile=False
                 )

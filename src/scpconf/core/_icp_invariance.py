@@ -43,7 +43,7 @@ class Problem:
 
     def testable(self) -> bool:
         """Whether the gene is finite and varies within at least two environments."""
-        return np.count_nonzero(self.scatter[-1, -1] > self.noise[-1] * self.n / self.n.sum()) >= 2
+        return bool(np.count_nonzero(self.scatter[-1, -1] > self.noise[-1] * self.n / self.n.sum()) >= 2)
 
     def test(self, sets: NDArray[np.intp], level: float) -> tuple[Floats, Floats, Floats]:
         """Test sets of pool positions, one to a row. All three results are NaN for a constant or collinear set.

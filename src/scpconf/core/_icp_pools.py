@@ -60,7 +60,7 @@ class Covariance:
                 product = dsyrk(1.0, chunk.T, 1.0, product, overwrite_c=True)
             else:
                 product = dgemm(1.0, chunk.T, chunk[:, missing], 1.0, product, overwrite_c=True)
-        rows, means = product.T, sums / max(1, self._used.sum())
+        rows, means = product.T, sums / np.maximum(1, self._used.sum())
         if whole:
             for part in slices(self._n_genes, self._n_genes):
                 rows[part] += np.triu(product[part], part.start + 1)

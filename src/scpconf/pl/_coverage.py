@@ -10,6 +10,7 @@ import pandas as pd
 
 from scpconf import _log, _store
 from scpconf._docs import shared
+from scpconf._result import Result
 from scpconf._steps._evaluate import POPULATIONS, THIRDS, recalibrated, summary_lines
 from scpconf._steps._intervals import WEIGHTED
 from scpconf.core._ranks import check_level, exact
@@ -115,7 +116,7 @@ def _chosen_lines(table: pd.DataFrame, population: str | None, alphas: list[floa
 
 
 def _stored_lines(
-    result: _store.Result, by: str, population: str | None, alphas: list[float] | None, context: Any
+    result: Result, by: str, population: str | None, alphas: list[float] | None, context: Any
 ) -> tuple[pd.DataFrame, list[str]]:
     stored, notes = result.require("selective_conformal"), _parts.context_note(result, context)
     population = stored["holds_for"] if population is None else population

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from scpconf import _store
 from scpconf._docs import shared
+from scpconf._result import Result
 from scpconf._steps._run import check_count
 from scpconf.pl import _parts, _style
 
@@ -121,7 +122,7 @@ def intervals(
     return ax
 
 
-def _choose(result: _store.Result, perturbation: Any, gene: Any, context: Any) -> tuple[Positions, Positions, bool]:
+def _choose(result: Result, perturbation: Any, gene: Any, context: Any) -> tuple[Positions, Positions, bool]:
     """The rows and the genes, and whether it is one row across genes or one gene across rows."""
     one_gene = gene is not None and not pd.api.types.is_list_like(gene)
     rows, genes = result.select(perturbation), result.genes.select([gene] if one_gene else gene)
@@ -146,7 +147,7 @@ def _choose(result: _store.Result, perturbation: Any, gene: Any, context: Any) -
     return rows, genes, False
 
 
-def _why_none(result: _store.Result, rows: Positions, genes: Positions) -> str:
+def _why_none(result: Result, rows: Positions, genes: Positions) -> str:
     status, roles = result.per_gene["status"][result.row_context[rows[0]], genes], result.rows["role"]
     if (status != "ok").all():
         return f"the gene is {status[0]}"
@@ -157,7 +158,7 @@ def _why_none(result: _store.Result, rows: Positions, genes: Positions) -> str:
     )
 
 
-def _effect_name(result: _store.Result) -> str:
+def _effect_name(result: Result) -> str:
     effects = result.params["perturbation_effects"]
     if effects.get("effect") == "lfc":
         return "Effect, log2 fold change"

@@ -11,8 +11,8 @@ import pandas as pd
 from scpconf import _log
 from scpconf._data._genes import Genes
 from scpconf._data._labels import text
+from scpconf._result import Result
 from scpconf._steps._evaluate import recalibrated
-from scpconf._store import Result
 
 MAX_PAIRS = 10_000_000  # that one plot may calibrate, over all its methods and levels
 _MIN_GENES = 50
