@@ -8,6 +8,7 @@ largest resident size, the input included where that is in memory. Files are rea
 """
 
 import argparse
+import gc
 import importlib.util
 import multiprocessing
 import os
@@ -62,6 +63,7 @@ def best_time(call: Callable[[Any], object], prepare: Callable[[], Any], repeats
         call(data)
         times.append(time.perf_counter() - start)
         del data
+        gc.collect()  # an AnnData refers to itself, and would stay to swell the next call's peak
     return times[0], min(times[1:])
 
 

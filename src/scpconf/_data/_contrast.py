@@ -12,7 +12,7 @@ from scipy import sparse
 from scpconf import _log
 from scpconf._data._design import Design
 from scpconf._data._labels import CONTROL
-from scpconf._data._reduce import Codes, Groups, MomentsOf, cross_table
+from scpconf._data._reduce import Codes, MomentsOf, cross_table
 from scpconf.core._effects import Floats, Moments, batch_design, difference, log_fold_change
 from scpconf.core._threads import map_threads, slices
 
@@ -43,8 +43,9 @@ def contrast(design: Design) -> Contrast:
     """Reduce the matrix, in one pass (two with batches), and compare."""
     options, n_rows, n_contexts = design.settled, len(design.rows), max(len(design.contexts), 1)
     halves = range(1 + options["split_cells"])
-    groups = np.where(design.row >= 0, design.row + n_rows * design.half, -1)
-    strata = design.context + n_contexts * design.half
+    groups, strata = design.row, design.context
+    if options["split_cells"]:
+        groups, strata = np.where(groups >= 0, groups + n_rows * design.half, -1), strata + n_contexts * design.half
     stratum_of = np.concatenate([design.row_context + n_contexts * half for half in halves])
     n_groups, n_strata, n_genes = len(stratum_of), n_contexts * len(halves), len(design.genes)
     method = _within_batches if design.batches else _against_rest if options["against"] == "rest" else _against_control
@@ -89,10 +90,6 @@ def _take(moments: Moments, chosen: Codes) -> Moments:
     return Moments(moments.n[chosen], moments.mean[chosen], moments.squares[chosen])
 
 
-def _weights(design: Design) -> Floats:
-    return design.source.n_cells if isinstance(design.source, Groups) else np.ones(len(design.row))
-
-
 def _check_controls(design: Design, df: Floats, stratum_of: Codes) -> None:
     """Each group's controls must give a mean, and a variance where there are variances."""
     least = 1 + design.settled["has_variance"]
@@ -114,7 +111,7 @@ def _against_control(
     design: Design, groups: Codes, strata: Codes, stratum_of: Codes, n_strata: int
 ) -> tuple[Compare, Moments, Floats, Floats]:
     n_groups, is_control = len(stratum_of), design.row == CONTROL
-    n_control = np.bincount(strata[is_control], _weights(design)[is_control], minlength=n_strata)[stratum_of]
+    n_control = np.bincount(strata[is_control], design.source.n_cells[is_control], minlength=n_strata)[stratum_of]
     if design.settled["against"] == "control":
         _check_controls(design, n_control - 1, stratum_of)
     moments = _with_controls(design, groups, strata, n_groups, n_strata)
@@ -132,7 +129,7 @@ def _against_control(
 def _against_rest(
     design: Design, groups: Codes, strata: Codes, stratum_of: Codes, n_strata: int
 ) -> tuple[Compare, Moments, Floats, Floats]:
-    n_groups, weights, used = len(stratum_of), _weights(design), design.row >= CONTROL
+    n_groups, weights, used = len(stratum_of), design.source.n_cells, design.row >= CONTROL
     n_all = np.bincount(strata[used], weights[used], minlength=n_strata)
     n_rest = n_all[stratum_of] - np.bincount(groups[groups >= 0], weights[groups >= 0], minlength=n_groups)
     _check_controls(design, n_rest - 1, stratum_of)
@@ -166,7 +163,7 @@ def _within_batches(
     design: Design, groups: Codes, strata: Codes, stratum_of: Codes, n_strata: int
 ) -> tuple[Compare, Moments, Floats, Floats]:
     """Subtract from each cell the control mean of its batch. Memory grows as (groups + batches) × genes."""
-    weights, is_control, n_names = _weights(design), design.row == CONTROL, len(design.batches)
+    weights, is_control, n_names = design.source.n_cells, design.row == CONTROL, len(design.batches)
     block = strata * n_names + design.batch
     blocks = np.unique(block[is_control])
     if (bare := np.setdiff1d(block[groups >= 0], blocks)).size:

@@ -13,9 +13,9 @@ import pandas as pd
 
 from scpconf import _log
 from scpconf._data._genes import Genes
-from scpconf._data._labels import CONTROL, DROPPED, Labels, factorize, find_labels
+from scpconf._data._labels import CONTROL, DROPPED, Labels, factorize, find_labels, label_hash
 from scpconf._data._matrix import Matrix
-from scpconf._data._reduce import Cells, Codes, Groups
+from scpconf._data._reduce import Cells, Codes, Groups, one_group
 from scpconf._data._screen import Screen
 from scpconf._data._source import read_source
 
@@ -33,7 +33,6 @@ class Design:
 
     source: Cells | Groups
     genes: Genes
-    labels: Labels
     rows: pd.DataFrame
     skipped: pd.DataFrame
     contexts: list[str]
@@ -55,7 +54,7 @@ class Design:
         """Hashes that differ when anything that the effects rest on does."""
         source = self.source
         digest = hashlib.sha1(repr((self.rows.to_numpy().tolist(), self.genes.shown.tolist())).encode())
-        for array in (self.row, self.context, self.batch, self.half, source.sizes, getattr(source, "n_cells", None)):
+        for array in (self.row, self.context, self.batch, self.half, source.sizes, source.n_cells):
             if array is not None:
                 digest.update(np.ascontiguousarray(array).data)
         matrices: list[Matrix] = [m for m in (source.matrix, getattr(source, "variance", None)) if m is not None]
@@ -74,11 +73,11 @@ def read_design(screen: Screen, options: dict[str, Any]) -> Design:
     codes = np.where((context < 0) | (batch < 0), DROPPED, labels.codes)
     source, settled = read_source(screen, labels, codes, context * max(len(batches), 1) + batch, options)
     against = _check_control(labels, control, options)
-    weights = source.n_cells if isinstance(source, Groups) else np.ones(len(codes))
-    codes = np.where(weights > 0, codes, DROPPED)
+    weights = source.n_cells
+    codes[weights == 0] = DROPPED
 
     member = codes >= 0
-    found, line = np.unique(context[member] * len(labels.names) + codes[member], return_inverse=True)
+    line, found = pd.factorize(context[member] * len(labels.names) + codes[member], sort=True)
     names = found % max(len(labels.names), 1)
     rows = pd.DataFrame({"perturbation": np.array(labels.names, dtype=object)[names]})
     if contexts:
@@ -100,7 +99,7 @@ def read_design(screen: Screen, options: dict[str, Any]) -> Design:
     row = codes.copy()
     # Against the rest, the cells of a skipped group still belong to the rest of the others.
     row[member] = np.where(large, np.cumsum(large) - 1, CONTROL if against == "rest" else DROPPED)[line]
-    half = _halves(row, context, batch, options["rng"]) if options["split_cells"] else np.zeros_like(row)
+    half = _halves(row, context, batch, options["rng"]) if options["split_cells"] else one_group(len(row))
     if options["gene_symbols"] is None:
         genes = Genes.naming(screen.adata, (t for joined in labels.targets for t in joined.split("+")))
     else:
@@ -111,14 +110,15 @@ def read_design(screen: Screen, options: dict[str, Any]) -> Design:
         "against": against,
         "separators": labels.separators,
         "gene_symbols": genes.symbol_key,
+        "label_hash": label_hash(*labels.raw),
         "n_dropped": int(np.count_nonzero(codes == DROPPED)),
     }
-    return Design(source, genes, labels, rows, skipped, contexts, batches, row, context, batch, half, options | settled)
+    return Design(source, genes, rows, skipped, contexts, batches, row, context, batch, half, options | settled)
 
 
 def _strata(screen: Screen, options: dict[str, Any], argument: str) -> tuple[Codes, list[str]]:
     if options[argument] is None:
-        return np.zeros(screen.adata.n_obs, dtype=np.int64), []
+        return one_group(screen.adata.n_obs), []
     values = screen.obs(options[argument], argument)
     codes, names = factorize(values)
     if blank := [name for name in names if name in ("", "nan")]:

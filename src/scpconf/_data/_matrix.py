@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scpconf import _log
+from scpconf._data._hdf5 import is_hdf5_csr, row_reader
 from scpconf.core._threads import map_threads, n_threads, slices
 
 TILE_VALUES = 2**21  # stored values read at a time
@@ -118,15 +119,16 @@ class Matrix:
         return self.values[:, cut] if self.by_column else self.values[cut]
 
     def tiles(self, description: str, wanted: Callable[[Span], Any] = lambda _: True) -> Iterator[tuple[Span, Any]]:
-        """The `wanted` tiles in order. The next one is read while the caller works on the last."""
+        """The `wanted` tiles in order. The next is read while the caller works on one, which it must not keep."""
         if self.dask:
             size = max(np.prod(self.values.chunksize) * 8, 1)
             yield from self.map_dask(lambda tile: tile, lambda span: () if wanted(span) else None, size, description)
             return
         spans = [span for span in self.spans if wanted(span)]
+        read = row_reader(self.values, [span.rows for span in spans]) if is_hdf5_csr(self.values) else self._read
 
         def load(span: Span) -> Any:
-            return as_tile(self._read(span[self.by_column]))
+            return as_tile(read(span[self.by_column]))
 
         if len(spans) <= 1 or n_threads() == 1:
             yield from ((span, load(span)) for span in _log.progress(spans, description))

@@ -19,6 +19,11 @@ Codes = NDArray[np.int64]
 MomentsOf = Callable[[slice], Moments]  # the moments of a range of groups, made on demand to keep memory low
 
 
+def one_group(n: int) -> Codes:
+    """Codes that put all of `n` rows in group 0, and take no memory."""
+    return np.broadcast_to(np.int64(0), n)
+
+
 def cross_table(groups: Codes, batches: Codes, shape: tuple[int, int], weights: Any = 1.0) -> sparse.csr_array:
     """Cells of each group in each batch."""
     used = groups >= 0
@@ -62,6 +67,11 @@ class Cells:
     normalize: bool
     sizes: Floats | None = None
 
+    @property
+    def n_cells(self) -> Floats:
+        """Cells in each row."""
+        return np.broadcast_to(1.0, self.matrix.shape[0])
+
     def _sizes(self) -> Floats:
         """For the kernel: nothing without normalisation, and -1 where it can add up the row itself."""
         if not self.normalize:
@@ -84,7 +94,7 @@ class Cells:
         matrix, sizes = self.matrix, self._sizes()
         shift = centre if centre is not None else np.empty((0, 0)) if matrix.is_sparse else self._offset()
         if centre is None:
-            batches = np.zeros_like(groups)
+            batches = one_group(len(groups))
         sums = np.zeros((n_groups, matrix.shape[1], 2))
 
         def wanted(span: Span) -> bool:
@@ -104,16 +114,17 @@ class Cells:
         else:
             for span, tile in matrix.tiles("reading cells", wanted):
                 rows = span.rows
-                _add_tile(tile, groups[rows], batches[rows], sizes[rows], shift, span.columns.start, sums)
+                _add_tile(tile, groups[rows], batches[rows].copy(), sizes[rows], shift, span.columns.start, sums)
 
-        counts = cross_table(groups, batches, (n_groups, max(len(shift), 1)))
-        n = counts.sum(axis=1)
+        n = np.bincount(groups[groups >= 0], minlength=n_groups).astype(np.float64)
+        zeros_left = centre is not None and matrix.is_sparse
+        counts: Any = cross_table(groups, batches, (n_groups, len(shift))) if zeros_left else None
         with np.errstate(over="ignore"):
             squared = shift**2
 
         def of(chosen: slice) -> Moments:
             block = sums[chosen]
-            if centre is not None and matrix.is_sparse:  # the zeros' share of the subtraction
+            if zeros_left:  # the zeros' share of the subtraction
                 with np.errstate(invalid="ignore"):
                     block = block + np.stack([-(counts[chosen] @ shift), counts[chosen] @ squared], axis=-1)
             moments = Moments.from_sums(n[chosen], block)

@@ -32,7 +32,7 @@ def read_source(
         values = screen.values(layer)
     matrix = Matrix(values)
 
-    _, sizes = np.unique((labels.raw[0] * (strata.max() + 1) + strata)[codes >= 0], return_counts=True)
+    sizes = np.bincount(pd.factorize((labels.raw[0] * (strata.max() + 1) + strata)[codes >= 0])[0])
     single = float(np.mean(sizes == 1)) if len(sizes) else 0.0
     n_cells_key, variance_layer = options["n_cells_key"], options["variance_layer"]
     usual_variance = next((name for name in _VARIANCE_LAYERS if name in screen.layers and layer != "sum"), None)

@@ -56,9 +56,7 @@ def ensure(run: Run, **given: Any) -> None:
 def _design(run: Run, options: dict[str, Any]) -> Design:
     design = read_design(run.screen, options)
     detected = [name for name in DEFAULTS if options[name] is None and design.settled[name] is not None]
-    design.settled.update(
-        detected=detected, fingerprint=design.fingerprint(), label_hash=label_hash(*design.labels.raw)
-    )
+    design.settled.update(detected=detected, fingerprint=design.fingerprint())
     return design
 
 
