@@ -3,8 +3,9 @@
     python benchmarks/speed.py                 # everything; needs about 16 GB of disk in the temporary folder
     python benchmarks/speed.py peers import    # some parts: peers, cells, perturbations, import
 
-Each measurement runs in a process of its own. A time is the best of several warm calls; the peak is that process's
-largest resident size, the input included where that is in memory. Files are read from the operating system's cache.
+Each measurement runs in a process of its own. A time is the median of the warm calls in 20 seconds, and of at least
+three, so that short and long jobs meet the same drift in the machine's speed. The peak is the process's largest
+resident size, the input included where that is in memory. Files are read from the operating system's cache.
 """
 
 import argparse
@@ -55,16 +56,16 @@ def write_screen(path: Path, n_cells: int, *, counts: bool = False) -> Path:
     return path
 
 
-def best_time(call: Callable[[Any], object], prepare: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
-    """Seconds of the first call, and of the best later one. Each call gets a new input, so nothing is reused."""
-    times = []
-    for _ in range(repeats + 1):
+def timed(call: Callable[[Any], object], prepare: Callable[[], Any]) -> tuple[float, float]:
+    """Seconds of the first call, and the median of the later ones. Each call gets a new input, so nothing is reused."""
+    times: list[float] = []
+    while len(times) < 4 or sum(times[1:]) < 20:
         data, start = prepare(), time.perf_counter()
         call(data)
         times.append(time.perf_counter() - start)
         del data
         gc.collect()  # an AnnData refers to itself, and would stay to swell the next call's peak
-    return times[0], min(times[1:])
+    return times[0], float(np.median(times[1:]))
 
 
 def opener(path: Path, how: str) -> Callable[[], ad.AnnData]:
@@ -79,24 +80,22 @@ def ours(path: Path, how: str) -> tuple[float, float]:
 
     prepare = opener(path, how)
     if how == "memory":
-        return best_time(sc_cp.tl.selective_conformal, prepare)
-    return best_time(lambda _: sc_cp.tl.selective_conformal(prepare()), lambda: None)  # opening the file counts
+        return timed(sc_cp.tl.selective_conformal, prepare)
+    return timed(lambda _: sc_cp.tl.selective_conformal(prepare()), lambda: None)  # opening the file counts
 
 
 def scanpy_t_test(path: Path) -> tuple[float, float]:
     import scanpy as sc
 
     options = {"method": "t-test", "reference": "control"}
-    return best_time(lambda adata: sc.tl.rank_genes_groups(adata, "perturbation", **options), opener(path, "memory"), 2)
+    return timed(lambda adata: sc.tl.rank_genes_groups(adata, "perturbation", **options), opener(path, "memory"))
 
 
 def crispyx_t_test(path: Path) -> tuple[float, float]:
     import crispyx
 
     options = {"perturbation_column": "perturbation", "control_label": "control", "verbose": False}
-    return best_time(
-        lambda out: crispyx.t_test(path, output_dir=out, **options), lambda: tempfile.mkdtemp(dir=path.parent), 2
-    )
+    return timed(lambda out: crispyx.t_test(path, output_dir=out, **options), lambda: tempfile.mkdtemp(dir=path.parent))
 
 
 def from_moments(n_perturbations: int, hubs: bool) -> tuple[float, float]:
@@ -118,9 +117,7 @@ def from_moments(n_perturbations: int, hubs: bool) -> tuple[float, float]:
         "layers": {"variance": np.ones_like(means)},
     }
     targets = {f"P{k}": f"G{k % n_genes}" for k in rows}
-    return best_time(
-        lambda adata: sc_cp.tl.selective_conformal(adata, targets=targets), lambda: ad.AnnData(means, **parts)
-    )
+    return timed(lambda adata: sc_cp.tl.selective_conformal(adata, targets=targets), lambda: ad.AnnData(means, **parts))
 
 
 def _measured(job: Callable[..., tuple[float, float]], *arguments: Any) -> tuple[float, float, float]:
