@@ -98,6 +98,21 @@ def test_a_model_whose_errors_were_never_seen_gets_no_promise(screen):
         sc_cp.tl.predict_intervals(screen[100:], new * 0)
 
 
+def test_a_table_is_not_taken_for_the_model_that_was_fitted():
+    adata = counts(40)
+    run(adata, predictions="mean")
+    with pytest.warns(UserWarning, match="errors are unknown"):
+        sc_cp.tl.predict_intervals(adata, random_predictions(["new"], adata.var_names))
+
+
+def test_ridge_without_cells_embeds_the_training_effects():
+    adata = counts(40, 45)
+    result = run(adata)
+    adata.X = None
+    tables = (sc_cp.tl.predict_intervals(data, "ridge", perturbations="G44") for data in (adata, result))
+    pd.testing.assert_frame_equal(*tables)
+
+
 def test_only_predicted_and_untrained_rows_calibrate():
     adata = counts(40)
     predicted = random_predictions(adata.var_names[:30], adata.var_names[:35])

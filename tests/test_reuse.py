@@ -201,3 +201,17 @@ def test_fold_changes_of_unlogged_values_are_refused(screen):
     sc.pp.normalize_total(screen, target_sum=1e4)
     with pytest.raises(ValueError, match=r"sc\.pp\.log1p"):
         run(screen, effect="lfc")
+
+
+def test_a_result_that_lost_its_arrays_is_computed_again_with_its_options(screen):
+    sc_cp.tl.affected_genes(screen, fdr=0.3)
+    expected = run(screen)
+    assert_same(run(ad.concat([screen[:500], screen[500:]], uns_merge="first")), expected)
+
+
+def test_one_control_cell_or_no_label_at_all(screen):
+    with pytest.raises(ValueError, match="Too few control cells: it takes at least 2"):
+        run(screen[~screen.obs.duplicated().to_numpy() | (screen.obs["perturbation"] != "control")])
+    screen.obs["perturbation"] = None
+    with pytest.raises(ValueError, match="missing or unassigned"):
+        run(screen)

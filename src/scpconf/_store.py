@@ -45,8 +45,11 @@ def _entry(adata: ad.AnnData, key: str) -> dict[str, Any] | None:
     return entry
 
 
-def load(adata: ad.AnnData, key: str, gene_symbols: str | None = None) -> Result | None:
-    """The result under `key`, if there is one. Nothing is copied, and no cell is read."""
+def load(adata: ad.AnnData, key: str, gene_symbols: str | None = None, *, salvage: bool = False) -> Result | None:
+    """The result under `key`, if there is one. Nothing is copied, and no cell is read.
+
+    With `salvage`, a screen's result that has lost arrays gives its options alone, marked as stale.
+    """
     standalone = is_standalone(adata)
     entry = _entry(adata, DEFAULT_KEY if standalone else key)
     if entry is None:
@@ -68,9 +71,13 @@ def load(adata: ad.AnnData, key: str, gene_symbols: str | None = None) -> Result
         features = {name: np.asarray(adata.varm[prefix + name]) for name in fields.get("features", [])}
         graphs = {name: in_memory(adata.varp[prefix + name]).copy() for name in fields.get("graphs", [])}
     except KeyError as missing:
+        if salvage and not standalone:
+            entry["params"]["perturbation_effects"]["fingerprint"]["design"] = "stale"
+            rows = _as_text(entry["perturbations"])
+            return Result(rows, genes, contexts, params=entry["params"], pending=entry.get("pending", {}))
         raise KeyError(
             f"Part of the stored result is gone ({missing}), as happens when objects are concatenated. "
-            f"Remove the rest with `del adata.uns[{key!r}]` and run `sc_cp.tl.selective_conformal` again."
+            "Run `sc_cp.tl.selective_conformal` on the screen again."
         ) from None
     rows, skipped = _as_text(rows), _as_text(entry.get("skipped", pd.DataFrame()))
     params, pending = entry["params"], entry.get("pending", {})

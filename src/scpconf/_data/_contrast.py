@@ -94,7 +94,7 @@ def _check_controls(design: Design, df: Floats, stratum_of: Codes) -> None:
     """Each group's controls must give a mean, and a variance where there are variances."""
     least = 1 + design.settled["has_variance"]
     if (short := np.unique(stratum_of[df + 1 < least]) % max(len(design.contexts), 1)).size:
-        where = f" in the context {_log.listing(design.contexts[k] for k in np.unique(short))}" * bool(design.contexts)
+        where = f" in the context {_log.listing(np.unique(np.take(design.contexts, short)))}" if design.contexts else ""
         raise ValueError(
             f"Too few control cells{where}: it takes at least {least * (1 + design.settled['split_cells'])}"
             f"{' in one batch' * bool(design.batches)}. Check `control`, or leave out the cells that have no controls."

@@ -68,6 +68,8 @@ def read_design(screen: Screen, options: dict[str, Any]) -> Design:
         raise ValueError(f"The object has shape {screen.adata.shape}. Check the filters that made it.")
     control = options["control"]
     labels = find_labels(screen, options["pert_key"], control, options["targets"], options["separator"])
+    if (labels.codes == DROPPED).all():
+        raise ValueError(f"Every label in `.obs[{labels.key!r}]` is missing or unassigned. Check `pert_key`.")
     context, contexts = _strata(screen, options, "context_key")
     batch, batches = _strata(screen, options, "batch_key")
     codes = np.where((context < 0) | (batch < 0), DROPPED, labels.codes)

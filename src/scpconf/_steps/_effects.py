@@ -62,7 +62,7 @@ def _design(run: Run, options: dict[str, Any]) -> Design:
 
 def _tidy(options: dict[str, Any]) -> dict[str, Any]:
     """Check the options that can be checked alone, and give each one form."""
-    options = dict(options)
+    options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
     for name, choices in (("normalize", ("auto", True, False)), ("effect", ("difference", "lfc"))):
         _log.check_choice(name, options.get(name, choices[0]), choices)
     if "min_cells" in options:

@@ -31,11 +31,18 @@ class Run:
 
     @classmethod
     def open(
-        cls, data: Any, key: str, mod: str | None, *, inherit: bool = True, gene_symbols: str | None = None
+        cls,
+        data: Any,
+        key: str,
+        mod: str | None,
+        *,
+        inherit: bool = True,
+        gene_symbols: str | None = None,
+        salvage: bool = False,
     ) -> Run:
         """Start from the result under `key`. A new key starts from the steps stored under the default one."""
         screen = Screen.of(data, mod, key)
-        stored = _store.load(screen.adata, key, gene_symbols)
+        stored = _store.load(screen.adata, key, gene_symbols, salvage=salvage)
         if stored is None and inherit:
             with suppress(KeyError, ValueError):  # what cannot be read there is no reason to refuse another key
                 stored = _store.load(screen.adata, _store.DEFAULT_KEY)
@@ -72,7 +79,7 @@ def write(
     data: Any, key: str, copy: bool, mod: str | None, work: Callable[[Run], None], *, inherit: bool = True
 ) -> Any | None:
     """Do the work, then store its result. Until it has succeeded, `data` is not touched."""
-    run = Run.open(data, key, mod, inherit=inherit)
+    run = Run.open(data, key, mod, inherit=inherit, salvage=True)  # each step that writes checks the effects first
     adata = run.screen.adata
     if run.standalone and key != _store.DEFAULT_KEY:
         raise ValueError(

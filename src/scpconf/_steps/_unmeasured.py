@@ -65,7 +65,9 @@ def table(
 
 def _needs_cells(run: Run, model: Any) -> bool:
     cells = run.result.params[_effects.STEP]["rows_are"] == "cells" and not run.standalone and run.screen.adata.n_obs
-    return bool(cells) and _predictors.name_of(model) != "mean"
+    if not cells or _predictors.name_of(model) == "mean":
+        return False
+    return run.screen.values(run.result.params[_effects.STEP].get("layer")) is not None
 
 
 def _new_rows(result: Result, given: Predictions | None, perturbations: Any) -> pd.DataFrame:
@@ -107,6 +109,8 @@ def _is_calibrated(result: Result, predictions: Any, given: Predictions | None, 
     lines = given.lines(result.rows)
     if stored["predictions"] == "zero":
         return not np.nan_to_num(given.effect).any()
+    if stored["predictions"] != "table" and (lines < 0).all():  # nothing ties this table to the model fitted here
+        return False
     mine, theirs = given.effect[lines[lines >= 0]], result["predicted"][lines >= 0]
     return bool((np.isclose(mine, theirs, rtol=1e-4, atol=1e-6) | np.isnan(mine)).all())
 
