@@ -7,7 +7,9 @@ import scpconf as sc_cp
 
 mudata = pytest.importorskip("mudata", exc_type=ImportError)
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:From 0.4 .update:FutureWarning", "ignore:.*(zarr v|Zarr format|sharding|[Cc]onsolidated)"
+    "ignore:From 0.4 .update:FutureWarning",
+    "ignore:The inplace keyword:DeprecationWarning:mudata",
+    "ignore:.*(zarr v|Zarr format|sharding|[Cc]onsolidated)",
 )
 
 
