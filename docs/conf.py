@@ -12,8 +12,7 @@ release = version = installed_version("scpconf")
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinx_copybutton"]
 exclude_patterns = ["_build"]
 autodoc_typehints = "none"
-napoleon_use_rtype = False
-napoleon_custom_sections = [("Returns", "Notes")]
+napoleon_custom_sections = ["Returns"]  # prose, not a list of types
 default_role = "literal"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

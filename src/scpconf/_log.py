@@ -35,7 +35,7 @@ def caution(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
+def progress(items: Iterable[T], description: str) -> Iterable[T]:
     """Show a bar once a loop has run for two seconds, unless the verbosity is "error"."""
     if isinstance(items, Sized) and len(items) <= 1:
         return items
@@ -43,7 +43,7 @@ def progress(items: Iterable[T], description: str, total: int | None = None) -> 
 
     scanpy = sys.modules.get("scanpy")
     silent = scanpy is not None and scanpy.settings.verbosity == 0
-    return tqdm(items, desc=description, total=total, delay=2, leave=False, disable=silent)
+    return tqdm(items, desc=description, delay=2, leave=False, disable=silent)
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

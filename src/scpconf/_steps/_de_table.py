@@ -27,7 +27,7 @@ _SMALLEST_P = 1e-320
 
 def build(tested: Tested, n_cells: Any, n_control: Any, **options: Any) -> Result:
     """The step of the effects, with the table's tests beside them. `options` are as for the effects of a screen."""
-    options = _effects._tidy(options)
+    options = _effects.tidy(options)
     if isinstance(options["targets"], str):
         raise TypeError("`targets` must be a mapping from label to target gene.")
     control = options["control"] or ([tested.baseline] if tested.baseline not in (None, "rest") else None)

@@ -29,7 +29,7 @@ def compute(run: Run, **options: Any) -> None:
     """Start a new result from the screen."""
     if run.standalone:
         raise ValueError("This object is a result, and holds no cells to compute effects from. Pass the screen.")
-    _reduce(run, _design(run, DEFAULTS | _tidy(options)))
+    _reduce(run, _design(run, DEFAULTS | tidy(options)))
 
 
 def ensure(run: Run, **given: Any) -> None:
@@ -40,7 +40,7 @@ def ensure(run: Run, **given: Any) -> None:
         return
     if run.design is not None and not given:
         return
-    options, given = _remembered(run), _tidy(given)
+    options, given = _remembered(run), tidy(given)
     if given.get("pert_key", options["pert_key"]) != options["pert_key"] and options["pert_key"] is not None:
         options |= {"control": None, "targets": None}  # they describe the labels of the other column
     design = _design(run, options | given)
@@ -60,7 +60,7 @@ def _design(run: Run, options: dict[str, Any]) -> Design:
     return design
 
 
-def _tidy(options: dict[str, Any]) -> dict[str, Any]:
+def tidy(options: dict[str, Any]) -> dict[str, Any]:
     """Check the options that can be checked alone, and give each one form."""
     options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
     for name, choices in (("normalize", ("auto", True, False)), ("effect", ("difference", "lfc"))):

@@ -16,7 +16,6 @@ from scpconf.core._icp_moments import Blocks
 from scpconf.core._threads import slices
 
 Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 _COLLINEAR = 1e-9  # a gene with less than this share of its variance left adds nothing to the pool
 _CHUNK = 512  # cells per matrix product; with fewer, moving the result costs more than computing it
