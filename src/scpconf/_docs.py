@@ -22,6 +22,9 @@ copy
 key
     The `key_added` of the result.
 {_MOD}""",
+    "{ax}": """\
+ax
+    Axes to draw on. By default those of a new figure.""",
     "{gene_symbols}": """\
 gene_symbols
     Column of `.var` to name and look up genes by. By default the one that the result was computed with.""",
@@ -29,7 +32,7 @@ gene_symbols
 
 
 def shared(function: F) -> F:
-    """Fill in the lines `{writing}`, `{reading}` and `{gene_symbols}` of a docstring."""
+    """Fill in the lines of a docstring that name a shared description, such as `{reading}`."""
     lines = (function.__doc__ or "").split("\n")
     for k, line in enumerate(lines):
         if (name := line.strip()) in _SHARED:

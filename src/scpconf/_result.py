@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpconf import _log
+from scpconf._data._design import context_positions
 from scpconf._data._genes import Genes
 from scpconf._data._labels import canonical, text
 
@@ -103,9 +104,11 @@ class Result:
     @property
     def row_context(self) -> NDArray[np.int64]:
         """Each row's line in the per-gene arrays."""
-        if not self.contexts:
-            return np.zeros(len(self.rows), dtype=np.int64)
-        return pd.Index(self.contexts).get_indexer(self.rows["context"])
+        return context_positions(self.rows, self.contexts)
+
+    def measures(self, rows: pd.DataFrame) -> NDArray[np.bool_]:
+        """Whether each line of a table of `perturbation`, and maybe `context`, is one of the rows here."""
+        return pd.MultiIndex.from_frame(rows).isin(pd.MultiIndex.from_frame(self.rows[list(rows)]))
 
     def by_context(self) -> list[Any]:
         """The rows of each context: a slice where they lie together, so that indexing copies nothing."""

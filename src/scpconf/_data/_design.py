@@ -46,9 +46,7 @@ class Design:
     @property
     def row_context(self) -> Codes:
         """The context of each line of `rows`."""
-        if not self.contexts:
-            return np.zeros(len(self.rows), dtype=np.int64)
-        return pd.Index(self.contexts).get_indexer(self.rows["context"])
+        return context_positions(self.rows, self.contexts)
 
     def fingerprint(self) -> dict[str, str]:
         """Hashes that differ when anything that the effects rest on does."""
@@ -60,6 +58,11 @@ class Design:
         matrices: list[Matrix] = [m for m in (source.matrix, getattr(source, "variance", None)) if m is not None]
         sample, full = ("".join(hashes) for hashes in zip(*(m.fingerprint() for m in matrices), strict=True))
         return {"design": digest.hexdigest(), "sample": sample, "values": full}
+
+
+def context_positions(rows: pd.DataFrame, contexts: list[str]) -> Codes:
+    """The position of each line's context among `contexts`; 0 where there are none."""
+    return pd.Index(contexts).get_indexer(rows["context"]) if contexts else np.zeros(len(rows), dtype=np.int64)
 
 
 def read_design(screen: Screen, options: dict[str, Any]) -> Design:

@@ -87,6 +87,10 @@ class Genes:
             )
         return np.array(list(dict.fromkeys(i for name in asked for i in self.find(name))), dtype=np.int64)
 
+    def unmatched(self, targets: Iterable[str]) -> list[str]:
+        """For each `"A+B"`, the targets that do not name exactly one gene, joined in the same way."""
+        return ["+".join(self.match_targets(joined)[1]) for joined in targets]
+
     def match_targets(self, targets: str) -> tuple[NDArray[np.int64], list[str]]:
         """Positions of the targets in `"A+B"` that name exactly one gene, and the names of the other ones."""
         names = [targets] if self.find(targets) else [name for name in targets.split("+") if name]

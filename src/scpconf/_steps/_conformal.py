@@ -15,12 +15,12 @@ from scpconf._result import Result
 from scpconf._steps import _contamination, _descendants, _effects, _icp, _intervals, _predictors, _roles, _selectors
 from scpconf._steps._given import reference_labels
 from scpconf._steps._intervals import Rule
-from scpconf._steps._predictions import align
+from scpconf._steps._predictions import Predictions, align, take_lines
 from scpconf._steps._run import Run, defaults, seed_of
+from scpconf.core._bounds import required_calibration_size
 from scpconf.core._effects import Floats
-from scpconf.core._ranks import exact
 
-STEP = "selective_conformal"
+STEP = _intervals.STEP
 FITTED_SPLIT = (0.4, 0.5, 0.1)
 _USUAL_ALPHA = 0.1
 
@@ -49,11 +49,8 @@ def compute(run: Run, **options: Any) -> None:
     rule = prepare(run, rule, options, **{name: options[name] for name in defaults(prepare) if name in options})
     result = run.result
     check_enough(result, rule.alpha)
-    found = _intervals.calibrate(result, rule, _selectors.weighting(run, rule))
-    result.pairs |= found["pairs"]
-    result.per_gene |= found["per_gene"]
-    about = {"promise": _intervals.promise(result, rule), "holds_for": rule.holds_for}
-    result.record(STEP, result.params[STEP] | asdict(rule) | {"alpha": float(exact(rule.alpha))} | about)
+    _intervals.add_to(result, rule, _selectors.weighting(run, rule))
+    about = result.params[STEP]
     _log.info(f"{1 - rule.alpha:.1%} intervals for {about['holds_for']} pairs; promise: {about['promise']}")
 
 
@@ -114,7 +111,7 @@ def _predict(run: Run, predictions: Any, scale: Any, roles: NDArray[Any], rule: 
         targets = result.rows["targets"].tolist()
         found["predicted"] = _predictors.predict(run, predictions, roles == "train", targets, result.row_context)
     elif not _predictors.is_zero(predictions):
-        table = align(result, predictions, scale=scale)
+        table = predictions if isinstance(predictions, Predictions) else align(result, predictions, scale=scale)
         lines = table.lines(result.rows)
         if (lines < 0).all():
             raise ValueError(
@@ -130,11 +127,6 @@ def _predict(run: Run, predictions: Any, scale: Any, roles: NDArray[Any], rule: 
     return found
 
 
-def take_lines(values: Floats, lines: NDArray[np.int64]) -> Floats:
-    """The given lines of a table, with NaN for -1."""
-    return np.where(lines[:, None] >= 0, values[lines], np.float32("nan"))
-
-
 def check_enough(result: Result, alpha: float, *, for_new_rows: bool = False) -> None:
     """Refuse a screen too small for intervals at any usual level, and warn when this level is out of its reach."""
     role = result.rows["role"].to_numpy()
@@ -143,7 +135,7 @@ def check_enough(result: Result, alpha: float, *, for_new_rows: bool = False) ->
         calibrates = calibrates & np.isfinite(result["predicted"]).any(axis=1)
     left_out = int(not for_new_rows and not (role == "test").any())
     sizes = np.array([calibrates[rows].sum() for rows in result.by_context()])
-    needed = -(-1 // exact(alpha)) - 1 + left_out
+    needed = required_calibration_size(alpha) + left_out
     if (sizes >= needed).all():
         return
     n = int(sizes[sizes < needed].max())
@@ -155,6 +147,6 @@ def check_enough(result: Result, alpha: float, *, for_new_rows: bool = False) ->
         + " perturbations: lower `min_cells`, give `split` a larger calibration part, or take each guide as one "
         "with `pert_key` and `targets`."
     )
-    if sizes.max() < min(needed, round(1 / _USUAL_ALPHA) - 1 + left_out):
+    if sizes.max() < min(needed, required_calibration_size(_USUAL_ALPHA) + left_out):
         raise ValueError(message)
     _log.caution(message)

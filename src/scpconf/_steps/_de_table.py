@@ -50,7 +50,7 @@ def build(tested: Tested, n_cells: Any, n_control: Any, **options: Any) -> Resul
     _check_complete(effect, pairs.get("pvalue"), pairs.get("adjusted"))
 
     genes = Genes(tested.genes.index, tested.genes.get("symbol"))
-    rows["unmatched_targets"] = ["+".join(genes.match_targets(joined)[1]) for joined in rows["targets"]]
+    rows["unmatched_targets"] = genes.unmatched(rows["targets"])
     contexts = sorted(set(rows["context"])) if "context" in rows else []
     result = Result(rows.reset_index(drop=True), genes, contexts, {"effect": effect} | evidence)
     flags = [_effects.degenerate(effect[lines], whole_gene=False) for lines in result.by_context()]

@@ -140,7 +140,7 @@ def _reduce(run: Run, design: Design) -> None:
     if settled["split_cells"] or settled["effect"] == "lfc":
         result.pairs["tested_effect"] = found.difference[tested]
     result.per_gene["status"] = _flag_genes(result, found, whole_gene=settled["rows_are"] == "cells")
-    rows["unmatched_targets"] = ["+".join(design.genes.match_targets(joined)[1]) for joined in rows["targets"]]
+    rows["unmatched_targets"] = design.genes.unmatched(rows["targets"])
     result.record(STEP, _storable(settled))
     if run.stored is not None:
         _carry_over(run.stored, result)

@@ -73,11 +73,8 @@ def recalibrated(result: Result, **changes: Any) -> Result:
     rule = replace(Rule.of(result.require("selective_conformal")), **changes)
     if rule.method in WEIGHTED:
         raise ValueError(f"method={rule.method!r} cannot be varied on a stored result. Use `tl.compare_methods`.")
-    found, other = _intervals.calibrate(result, rule), result.copy()
-    other.pairs |= found["pairs"]
-    other.per_gene |= found["per_gene"]
-    about = {"promise": _intervals.promise(result, rule), "holds_for": rule.holds_for}
-    other.record("selective_conformal", result.params["selective_conformal"] | changes | about)
+    other = result.copy()
+    _intervals.add_to(other, rule)
     return other
 
 

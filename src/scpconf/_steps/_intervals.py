@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ from scpconf._steps._evidence import row_scale
 from scpconf._steps._given import labels_are_proxy
 from scpconf.core._contaminants import Contaminants, given
 from scpconf.core._effects import Floats
-from scpconf.core._ranks import Correction, check_rule, guaranteed_coverage
+from scpconf.core._ranks import Correction, check_rule, exact, guaranteed_coverage
 from scpconf.core._threads import map_threads, slices
 
+STEP = "selective_conformal"
 METHODS = ("corrected", "estimated", "pooled", "oracle", "distance", "coexpression", "full_graph", "observational")
 WEIGHTED = ("distance", "coexpression")
 Bools = NDArray[np.bool_]
@@ -85,6 +86,15 @@ def promise(result: Result, rule: Rule) -> str:
 def excluded(result: Result) -> Bools:
     """The pairs that the method in use takes to be affected."""
     return result["excluded" if "excluded" in result.pairs else "descendant"]
+
+
+def add_to(result: Result, rule: Rule, weighting: Weighting | None = None) -> None:
+    """Calibrate, and put the intervals in the result, beside their rule and what they promise."""
+    found = calibrate(result, rule, weighting)
+    result.pairs |= found["pairs"]
+    result.per_gene |= found["per_gene"]
+    about = {"alpha": float(exact(rule.alpha)), "promise": promise(result, rule), "holds_for": rule.holds_for}
+    result.record(STEP, result.params[STEP] | asdict(rule) | about)
 
 
 def calibrate(result: Result, rule: Rule, weighting: Weighting | None = None) -> dict[str, dict[str, NDArray[Any]]]:

@@ -219,8 +219,12 @@ def _scale(reader: Reader, scale: Any, separator: str | None, table: Predictions
     if own.contexts is not None and table.contexts is None:
         raise ValueError("`scale` has contexts and the predictions have none. Give both the same rows.")
     rows = pd.DataFrame({"perturbation": table.labels} | ({"context": table.contexts} if table.contexts else {}))
-    lines = own.lines(rows)
-    found = own.effect[lines]
+    return take_lines(own.effect, own.lines(rows))
+
+
+def take_lines(values: Floats, lines: NDArray[np.int64]) -> Floats:
+    """The given lines of a table, with NaN for -1."""
+    found = values[lines]
     found[lines < 0] = np.nan
     return found
 

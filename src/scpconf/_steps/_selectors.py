@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from scpconf._data._labels import CONTROL
 from scpconf._steps._descendants import with_own_targets
-from scpconf._steps._intervals import Rule, Weighting
+from scpconf._steps._intervals import WEIGHTED, Rule, Weighting
 from scpconf._steps._run import Run
 from scpconf.core._effects import Floats
 
@@ -38,7 +38,7 @@ def exclusions(run: Run, method: str) -> Bools | None:
 
 def weighting(run: Run, rule: Rule) -> Weighting | None:
     """How a weighted method turns scores into thresholds."""
-    if rule.method not in ("distance", "coexpression"):
+    if rule.method not in WEIGHTED:
         return None
     from scpconf.core import _weighted
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from scpconf import _log
+from scpconf._data._design import context_positions
 from scpconf._result import Result
 from scpconf._steps import _conformal, _contamination, _effects, _intervals, _predictors
 from scpconf._steps._intervals import WEIGHTED, Rule
@@ -46,10 +47,10 @@ def table(
         rule = replace(rule, score="predictor")
     same = _is_calibrated(result, predictions, given, rule) and trained_on is None
     if not same:
-        rule = _recalibrate(run, rule, predictions, scale, trained_on, given)
+        rule = _recalibrate(run, rule, predictions, trained_on, given)
     _conformal.check_enough(result, rule.alpha, for_new_rows=True)
 
-    context = pd.Index(result.contexts).get_indexer(rows["context"]) if result.contexts else np.zeros(len(rows), int)
+    context = context_positions(rows, result.contexts)
     predicted, spread = _centre_and_scale(run, rule, predictions, given, rows, context, n_cells)
     predicted, spread = predicted[:, chosen], spread[:, chosen] if spread.shape[1] > 1 else spread
     columns = {"predicted": predicted}
@@ -88,7 +89,7 @@ def _new_rows(result: Result, given: Predictions | None, perturbations: Any) -> 
         if missing := sorted(set(names) - set(rows["perturbation"])):
             raise KeyError(f"The predictions have nothing for {_log.listing(missing)} in this screen's contexts.")
     if perturbations is None:
-        rows = rows[~pd.MultiIndex.from_frame(rows).isin(pd.MultiIndex.from_frame(result.rows[list(rows)]))]
+        rows = rows[~result.measures(rows)]
     if rows.empty:
         raise ValueError(
             "There is no unmeasured perturbation to predict. For measured ones use `tl.selective_conformal`, "
@@ -115,11 +116,10 @@ def _is_calibrated(result: Result, predictions: Any, given: Predictions | None, 
     return bool((np.isclose(mine, theirs, rtol=1e-4, atol=1e-6) | np.isnan(mine)).all())
 
 
-def _recalibrate(
-    run: Run, rule: Rule, predictions: Any, scale: Any, trained_on: Any, given: Predictions | None
-) -> Rule:
+def _recalibrate(run: Run, rule: Rule, predictions: Any, trained_on: Any, given: Predictions | None) -> Rule:
     """Prepare the result in memory for this predictor, keeping the stored roles and source of δ̂."""
     result = run.result
+    predictions = predictions if given is None else given
     if given is not None and (given.lines(result.rows) < 0).all() and rule.score != "predictor":
         _log.caution(
             "No measured perturbation has a prediction from this model, so its errors are unknown. The intervals "
@@ -133,7 +133,7 @@ def _recalibrate(
         split = FITTED_SPLIT
     method = result.options("contamination", {"method": "estimate"})["method"]
     delta = result.per_gene.get("given_delta", ["estimate"])[0] if method == "given" else method
-    options = {"predictions": predictions, "scale": scale, "trained_on": trained_on, "split": split, "delta": delta}
+    options = {"predictions": predictions, "trained_on": trained_on, "split": split, "delta": delta}
     return _conformal.prepare(run, rule, {}, **options)
 
 

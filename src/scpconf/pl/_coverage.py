@@ -59,8 +59,7 @@ def coverage(
     context
         One context. By default all together.
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------

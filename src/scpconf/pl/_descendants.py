@@ -51,8 +51,7 @@ def descendants(
         One context. By default a row for each perturbation in each context.
     {gene_symbols}
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------

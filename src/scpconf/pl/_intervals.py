@@ -61,8 +61,7 @@ def intervals(
         The context to draw. By default the first that has the perturbation.
     {gene_symbols}
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------

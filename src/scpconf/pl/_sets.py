@@ -54,8 +54,7 @@ def feasibility(
     context
         One context. By default all together.
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------
@@ -138,8 +137,7 @@ def contamination(
         One context. By default all together.
     {gene_symbols}
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------

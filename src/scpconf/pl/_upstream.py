@@ -53,8 +53,7 @@ def upstream(
         The context to draw. By default the first.
     {gene_symbols}
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------

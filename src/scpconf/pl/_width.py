@@ -48,8 +48,7 @@ def width(
         One context. By default all together.
     {gene_symbols}
     {reading}
-    ax
-        Axes to draw on. By default those of a new figure.
+    {ax}
 
     Returns
     -------

@@ -117,7 +117,7 @@ def align_predictions(
     if table.contexts is not None:
         obs["context"] = table.contexts
         names = [f"{label} | {context}" for label, context in zip(table.labels, table.contexts, strict=True)]
-    measured = pd.MultiIndex.from_frame(obs).isin(pd.MultiIndex.from_frame(result.rows[list(obs)]))
+    measured = result.measures(obs)
     aligned = ad.AnnData(
         table.effect,
         obs=obs.astype("category").assign(measured=measured).set_axis(pd.Index(names)),
