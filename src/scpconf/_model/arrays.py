@@ -74,7 +74,7 @@ class Model:
                     out[name][lines] = values
             return on_counts
 
-        first, *others = slices(n_units, len(self.design.genes), 2**16)
+        first, *others = slices(n_units, len(self.design.genes))
         blocks = [fill(first), *map_threads(fill, others)]  # the first makes the arrays
         return out | {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 

@@ -123,7 +123,7 @@ class RestsOn:
             effect -= adjustment(self.slopes, self.gap[own], fit.units.stratum[unit])
         # A part is as many standard errors from the rest of its row as it is from the whole row.
         of_rows = (whole.effect * (1 - fit.contrast.overlap[units, None])).astype(np.float32)
-        per_error = np.where(np.abs(z) > _COULD_BE_A_HIT, np.sign(z) / np.sqrt(whole.variance), 0).astype(np.float32)
+        per_error = np.copysign((np.abs(z) > _COULD_BE_A_HIT) / np.sqrt(whole.variance), z, dtype=np.float32)
         apart = (effect - of_rows[line]) * per_error[line] * ((1 / n - 1 / n_all) ** -0.5).astype(np.float32)[:, None]
         part, gene = np.divmod(np.flatnonzero(apart > _APART_Z), z.shape[1])
 

@@ -36,7 +36,7 @@ class Shapes:
     @classmethod
     def of(cls, design: Design, source: Cells, one_count: Floats | None) -> Shapes:
         """Measure them after a tally. Without `one_count`, a count's worth in each cell, only those of logs hold."""
-        from scpconf.core._sums import add_powers
+        from scpconf.core._sums import TABLE, add_powers
 
         is_sampled, matrix = design.sampled & design.is_reference & (design.half == 0), source.matrix
         cells = np.flatnonzero(is_sampled)
@@ -47,7 +47,8 @@ class Shapes:
         stored, unlog = parts(tile), 0.0 if source.normalize else design.facts.to_natural_log
 
         def add(own: Ints) -> Floats:
-            add_powers(*stored, places[own], worth[own], unlog, powers := np.zeros((tile.shape[1], 7)))
+            powers, scratch = np.zeros((tile.shape[1], 7)), (np.empty(TABLE), np.empty(tile.shape[1], np.float32))
+            add_powers(*stored, places[own], worth[own], unlog, powers, *scratch)
             return np.asarray(source.of_tallied_genes(powers.T))
 
         samples = [np.flatnonzero(design.in_context(k)[cells]) for k in range(max(len(design.contexts), 1))]

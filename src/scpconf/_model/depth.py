@@ -116,7 +116,7 @@ class DepthAdjustment:
 
         place = np.interp(depth[:, 0], _DEPTHS, np.arange(len(_DEPTHS))).clip(max=len(_DEPTHS) - 1.001)
         below, above = (self.response[self.context[units], np.nan_to_num(place).astype(int) + k] for k in (0, 1))
-        by_depth = depth * (below + (above - below) * (place % 1)[:, None])
+        by_depth = depth.astype(np.float32) * (below + (above - below) * (place % 1).astype(np.float32)[:, None])
         errors_per_log = 1 / (np.sqrt(logs.control_variance) * scale[:, None])
         shift = np.abs(by_depth) * logs.control_mean * errors_per_log
         of_units = {"depth_z": depth[:, 0] / self.gap_error[units], "depth_shift": _large_shifts(shift)}
@@ -131,8 +131,8 @@ class DepthAdjustment:
             factor, shift, depth = np.ones_like(factor), np.zeros_like(shift), np.zeros_like(depth)
         else:
             # A mean far below what depth alone would give is shifted by less, so that zero stays zero.
-            expected = np.maximum(logs.control_mean, 0) * np.exp(by_depth)
-            mean = mean + (np.maximum(logs.control_mean, 0) - expected) * np.fmin(2 * mean / expected, 1)
+            expected = (at_full_depth := np.maximum(logs.control_mean, 0)) * np.exp(by_depth)
+            mean = mean + (at_full_depth - expected) * np.fmin(2 * mean / expected, 1)
             mean = np.where(logs.effect == 0, logs.mean, mean)  # a column with one value in all cells holds no counts
             logs = logs._replace(effect=logs.effect + (mean - logs.mean), mean=mean)
         if (factor != 1).any():
@@ -193,7 +193,7 @@ def _response_to_thinning(shapes: Shapes, to_natural_log: float) -> Floats:
         response.append(
             [np.interp(level, at_depths[0], bend) for bend in slopes / slopes[np.abs(_DEPTHS) < 0.2].mean(0)]
         )
-    return np.asarray(elasticity[:, None] * response)
+    return np.asarray(elasticity[:, None] * response, np.float32)
 
 
 def _large_shifts(shift: Floats) -> Floats:

@@ -21,13 +21,15 @@ def composition(ratio: Floats, precision: Floats, scale: Floats) -> tuple[Floats
     towards the genes that lie near it. `precision` is each gene's mean² ÷ variance among control cells, and `scale`
     each group's standard error in standard deviations of cells.
     """
+    # Single precision is far finer than a factor's error, and several times faster.
+    ratio, precision, scale = (values.astype(np.float32) for values in (ratio, precision, scale))
     is_usable, per_error = np.isfinite(ratio) & (ratio >= 0), np.sqrt(precision) / scale[:, None]
     weight = np.where(is_usable, np.minimum(precision, _FULL_WEIGHT), 0)
     # A mean of few counts is skewed, and its median lies lower by a sixth (Poisson) to a third (gamma) of its variance.
-    ratio = np.where(is_usable, ratio, 1) + np.minimum(per_error**-2, 1) / 4
+    ratio = np.where(is_usable, ratio, 1) + 0.25 / np.maximum(per_error**2, 1)
     factor = _weighted_median(ratio, weight)
     for _ in range(_STEPS):
-        near = weight * per_error * np.exp(-(((ratio - factor) * per_error / _REACH) ** 2) / 2) + 1e-300
+        near = weight * per_error * np.exp(-np.minimum(((ratio - factor) * per_error / _REACH) ** 2 / 2, 50)) + 1e-30
         factor = (near * ratio).sum(axis=1, keepdims=True) / near.sum(axis=1, keepdims=True)
 
     # Where many genes have not moved, the others have, however many they are. The sum is the slope of the likelihood

@@ -302,30 +302,46 @@ def means_and_squares(sums: Floats, n: Floats, mean: Floats, squares: Floats) ->
 
 @kernel
 def add_powers(
-    data: Array, indices: Array, starts: Array, cells: Ints, one_count: Floats, unlog: float, powers: Floats
+    data: Array,
+    indices: Array,
+    starts: Array,
+    cells: Ints,
+    one_count: Floats,
+    unlog: float,
+    powers: Floats,
+    table: Floats,
+    rough_counts: Floats,
 ) -> None:
     """Add up, for each column of some `cells` of a CSR tile, seven numbers of each value.
 
     They are the first three powers of its log, the same of its normalised count, and the slope of its natural log in
     the log of the depth, as molecules are lost at random. `one_count` is what a count is worth in each cell. The
-    values are counts, or with `unlog` logs which that makes natural.
+    values are counts, or with `unlog` logs which that makes natural. The last two arguments are scratch: `TABLE`
+    values, and a float32 for each column.
     """
     for row in range(cells.size):
-        one = one_count[row]
-        of_one = math.log1p(one)
-        for k in range(starts[cells[row]], starts[cells[row] + 1]):
-            log, sums = float(np.float64(data[k])), powers[indices[k]]
-            count = float(np.float64(_expm1(log, unlog))) if unlog else log * one
-            if abs(count - one) < 1e-3 * one:  # most values are one count
-                natural, lost = of_one, of_one
+        start, stop, one, n_in_table = starts[cells[row]], starts[cells[row] + 1], one_count[row], 0
+        values, genes = data[start:stop], indices[start:stop]
+        if unlog:
+            _unlog(values, rough_counts, unlog)
+        for k in range(values.size):
+            log = float(np.float64(values[k]))
+            count = float(np.float64(rough_counts[k])) if unlog else log * one
+            n_molecules = count / one if one else 0.0
+            nearest = int(n_molecules + 0.5) if 0.5 < n_molecules < TABLE - 1 else 0
+            if nearest and abs(n_molecules - nearest) < 1e-3:  # most values are a few whole counts
+                while n_in_table <= nearest:
+                    table[n_in_table] = math.log1p(n_in_table * one)
+                    n_in_table += 1
+                natural, with_one_fewer = table[nearest], table[nearest - 1]
             else:
                 natural = log * unlog if unlog else math.log1p(count)
-                lost = count / one * (natural - math.log1p(max(count - one, 0.0))) if one else 0.0
-            log = log if unlog else natural
-            add_pair(powers, 7 * int(np.int64(indices[k])), log, log * log)
-            add_pair(powers, 7 * int(np.int64(indices[k])) + 2, log * log * log, count)
-            add_pair(powers, 7 * int(np.int64(indices[k])) + 4, count * count, count * count * count)
-            sums[6] += lost - count / (1 + count)
+                with_one_fewer = math.log1p(max(count - one, 0.0))
+            log, at = log if unlog else natural, 7 * int(np.int64(genes[k]))
+            add_pair(powers, at, log, log * log)
+            add_pair(powers, at + 2, log * log * log, count)
+            add_pair(powers, at + 4, count * count, count * count * count)
+            powers[genes[k], 6] += n_molecules * (natural - with_one_fewer) - count / (1 + count)
 
 
 @kernel
