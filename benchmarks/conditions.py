@@ -165,11 +165,15 @@ def peers(rng: np.random.Generator) -> Iterator[Line]:
         ("differences", "scpconf"): (conditions, lambda adata: all_differences(adata).query("qvalue <= @FDR")),
         ("differences", "PyDESeq2"): (conditions, lambda adata: by_pydeseq2(adata, "replicate", True)),
     }
-    for n in (3, 6):
-        draws = (with_donors(public("gasperini2019"), rng, [1] * n, spread=0.4) for _ in range(3))
+    for n, n_inactive in product((3, 6), (0, 60)):
+        real, task = (
+            public("gasperini2019"),
+            f"{n} donors" + f", {n_inactive} inactive perturbations" * (n_inactive > 0),
+        )
+        draws = (with_donors(real, rng, [1] * n, spread=0.4, n_inactive=n_inactive) for _ in range(3))
         own = [(adata, truths["rest"]) for adata, truths in draws]
-        tasks[f"{n} donors", "scpconf"] = own, lambda adata: screen_wide_hits(adata, replicate_key="donor")
-        tasks[f"{n} donors", "PyDESeq2"] = own, lambda adata: by_pydeseq2(adata, "donor", False)
+        tasks[task, "scpconf"] = own, lambda adata: screen_wide_hits(adata, replicate_key="donor")
+        tasks[task, "PyDESeq2"] = own, lambda adata: by_pydeseq2(adata, "donor", False)
     for (task, tool), (screens, analyse) in tasks.items():
         start = time.perf_counter()
         found = [true_differences(analyse(adata), truth) for adata, truth in screens]

@@ -36,14 +36,15 @@ def true_differences(table, truth):
     return truth.to_numpy()[truth.index.get_indexer(table["perturbation"]), truth.columns.get_indexer(table["gene"])]
 
 
-def with_donors(real, rng, shares, n_conditions=1, are_paired=True, spread=0.5, n_cells=400, n_perturbations=20):
+def with_donors(real, rng, shares, n_conditions=1, are_paired=True, spread=0.5, n_cells=400, n_active=20, n_inactive=0):
     """Deal real cells to guides, to donors by their `shares`, and to conditions. Return the screen and its truth.
 
-    Each donor has its own level of every gene. Under each perturbation, 10 well-expressed genes are halved or doubled
-    on average, and 10 others stay as they are on average. The log2 fold changes of all 20 vary between the donors with
-    the standard deviation `spread`. In the condition "stim", the first five are not moved on average. The truth is the
-    mean log2 fold change in new donors, as perturbations × genes, in each condition.
+    Each donor has its own level of every gene. Under each active perturbation, 10 well-expressed genes are halved or
+    doubled on average, and 10 others stay as they are on average. The log2 fold changes of all 20 vary between the
+    donors with the standard deviation `spread`. In the condition "stim", the first five are not moved on average. The
+    truth is the mean log2 fold change in new donors, as perturbations × genes, in each condition.
     """
+    n_perturbations = n_active + n_inactive
     names, conditions = [f"P{k}" for k in range(n_perturbations)], ["rest", "stim"][:n_conditions]
     row = np.repeat(np.arange(n_perturbations + 1), np.multiply([n_cells] * n_perturbations + [3000], n_conditions))
     cells = real[rng.choice(real.n_obs, len(row), replace=False)]
@@ -52,7 +53,7 @@ def with_donors(real, rng, shares, n_conditions=1, are_paired=True, spread=0.5, 
     donor += len(shares) * condition * (not are_paired)
     mean = np.zeros((n_conditions, n_perturbations + 1, real.n_vars))
     of_donors = np.zeros((donor.max() + 1, *mean.shape[1:]))
-    for k in range(n_perturbations):
+    for k in range(n_active):
         genes = rng.choice(np.flatnonzero(counts.mean(axis=0) > 2 * WELL_EXPRESSED), 20, replace=False)
         mean[:, k, genes[:10]] = rng.choice([-1, 1], 10)
         mean[1:, k, genes[:5]] = 0

@@ -52,18 +52,36 @@ def test_degrees_of_freedom_against_the_matrices(seed):
     assert understated * (to_deviations**2).sum() == pytest.approx(w @ w)
 
 
-@pytest.mark.parametrize("df", [1, 2, 5])
-def test_null_scores_get_normal_tails(df):
+def drawn_spreads(df, grows_with_precision):
+    """Null scores and their spreads. A tenth of the pairs vary between replicates."""
     rng, shape = np.random.default_rng(df), (50, 2000)
-    factor = np.where(rng.random(shape) < 0.1, rng.uniform(1, 50, shape), 1)
+    precision = np.broadcast_to(2 ** rng.uniform(3, 11, 2000), shape)
+    added = rng.uniform(0, 0.05, shape) * precision if grows_with_precision else rng.uniform(0, 50, shape)
+    factor = 1 + added * (rng.random(shape) < 0.1)
     z, spread = rng.normal(size=shape) * np.sqrt(factor), factor * rng.chisquare(df, shape) / df
-    spreads = Spreads(spread, np.ones(shape, bool), np.full(50, df), np.full(50, df), np.ones(50))
-    p = 2 * stats.norm.sf(np.abs(z) / np.sqrt(spreads.for_tests(z, prior_of_screen(lambda rows: spreads, 1, 2000))))
-    assert np.mean(np.abs(z) > stats.norm.isf(0.0005)) > 0.03
-    assert 0.0005 < np.mean(p < 0.001) < 0.0013
+    return z, precision, Spreads(spread, precision, np.ones(shape, bool), *np.full((2, 50), df), np.ones(50))
 
 
-@pytest.mark.parametrize(("n_donors", "least_power"), [(3, 0.15), (6, 0.7)])
+def pvalues(z, spreads):
+    return 2 * stats.norm.sf(np.abs(z) / np.sqrt(spreads.for_tests(z, prior_of_screen(lambda rows: spreads, 1, 2000))))
+
+
+@pytest.mark.parametrize("grows_with_precision", [False, True])
+@pytest.mark.parametrize("df", [1, 2, 5])
+def test_null_scores_get_normal_tails_at_any_precision(df, grows_with_precision):
+    z, precision, spreads = drawn_spreads(df, grows_with_precision)
+    assert np.mean(np.abs(z) > stats.norm.isf(0.0005)) > 0.01
+    for own in (precision < 128, precision > 128):
+        assert 0.0005 < np.mean(pvalues(z, spreads)[own] < 0.001) < 0.0015
+
+
+def test_a_rare_gene_does_not_pay_for_the_large_factors_of_precise_ones():
+    z, precision, spreads = drawn_spreads(2, grows_with_precision=True)
+    p = pvalues(np.full(z.shape, 6.0), spreads)
+    assert np.median(p[precision < 16]) < 1e-6 < 1e-3 < np.median(p[precision > 1000])
+
+
+@pytest.mark.parametrize(("n_donors", "least_power"), [(3, 0.5), (6, 0.85)])
 def test_effects_that_vary_around_nothing_are_no_hits(public, n_donors, least_power):
     real, rng, found = public("gasperini2019"), np.random.default_rng(n_donors), {None: [], "donor": []}
     for adata, truth in (with_donors(real, rng, [1] * n_donors, spread=0.4) for _ in range(3)):
@@ -180,10 +198,16 @@ def test_replicates_that_agree_by_chance_on_a_programme_are_doubted_for_the_othe
     rng = np.random.default_rng(0)
     spread, z = rng.chisquare(2, (20, 300)) / 2, np.full((20, 300), 6.0)
     spread[1:, :100] *= 30  # the first row is the lucky one
-    spreads = Spreads(spread, np.ones((20, 300), bool), *np.full((2, 20), 2), np.ones(20))
+
+    def spreads_of(rows):
+        shape = spread[rows].shape
+        return Spreads(
+            spread[rows], np.ones(shape), np.ones(shape, bool), *np.full((2, shape[0]), 2), np.ones(shape[0])
+        )
+
     alone, with_screen = (
-        2 * stats.norm.sf(6 / np.sqrt(np.median(spreads.for_tests(z, prior)[0])))
-        for prior in (0, prior_of_screen(lambda rows: spreads, 1, 300))
+        2 * stats.norm.sf(6 / np.sqrt(np.median(spreads_of([0]).for_tests(z[:1], prior_of_screen(spreads_of, n, 300)))))
+        for n in (1, 20)
     )
     assert alone < 1e-4 < 1e-3 < with_screen
 

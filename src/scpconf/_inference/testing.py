@@ -81,10 +81,11 @@ def _chosen_test(result: Result, options: TestOptions) -> str:
 
 def _finish(statistic: Floats, test: HitTest, evidence: Evidence, rows: Rows, varies: Array) -> None:
     """Scale some rows' statistics down for guides and replicates, and set those of untested genes to NaN, in place."""
-    if not test.sees_guide_noise and (inflation := evidence.guide_inflation(rows)) is not None:
-        statistic /= np.sqrt(inflation)
+    inflation = None if test.sees_guide_noise else evidence.guide_inflation(rows)
     if (factors := evidence.replicate_factors(rows, statistic)) is not None:
-        statistic /= np.sqrt(factors)
+        inflation = factors if inflation is None else factors + inflation - 1  # each adds to the cells' variance
+    if inflation is not None:
+        statistic /= np.sqrt(inflation)
     np.copyto(statistic, np.nan, where=np.logical_not(evidence.in_context(varies, rows)))
 
 

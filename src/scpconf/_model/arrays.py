@@ -11,7 +11,6 @@ import pandas as pd
 from scpconf._design.design import Design
 from scpconf._model import caveats
 from scpconf._model.depth import DepthAdjustment
-from scpconf._model.evidence import are_common
 from scpconf._model.fit import Compared, Fit
 from scpconf._model.levels import RelativeVariance
 from scpconf._model.replicates import DEVIATIONS, INFLATION, OF_ROWS, SPREAD, Replicates
@@ -110,9 +109,7 @@ class Model:
             return found
         z = logs.effect / np.sqrt(logs.control_variance * fit.contrast.variance[units, None])
         if self.replicates is not None:
-            n_cells, summed = fit.contrast.n[units, None], compared.of_columns(self.replicates.columns)
-            is_common = are_common(n_cells, logs.control_mean, logs.control_variance, design.facts.non_negative)
-            found |= self.replicates.of_units(units, summed, z, is_common)
+            found |= self.replicates.of_units(units, compared, logs, z)
         if self.rests_on is not None and are_rows:
             factor = found.get("composition", np.ones(len(z)))
             found["rests_on"], by_column = self.rests_on.codes(units, z, counts if self.logs == LOGS else logs, factor)

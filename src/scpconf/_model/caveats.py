@@ -14,9 +14,9 @@ import pandas as pd
 from scipy import sparse, special
 
 from scpconf._design.design import Design
-from scpconf._model.fit import Compared, Fit, adjustment
+from scpconf._model.fit import Compared, Fit, PartSums
 from scpconf._result.result import Result
-from scpconf._tally.tally import Parts, Tally
+from scpconf._tally.tally import COUNTS, Parts
 from scpconf._util import findings
 from scpconf._util.messages import quoted
 from scpconf.core._types import Array, Bools, Floats, Ints
@@ -98,15 +98,9 @@ class RestsOn:
     """Finds the part that an effect rests on, by comparing each part and the rest of its row with their references."""
 
     def __init__(self, design: Design, fit: Fit, row_parts: RowParts) -> None:
-        """Work out each part's weights. The fit's tally must hold the sums of these parts."""
-        parts, self.column = row_parts.parts, row_parts.column
-        assert isinstance(fit.tally, Tally) and fit.tally.of_parts is not None
-        self.fit, self.unit, self.sums, self.n = fit, parts.unit, fit.tally.of_parts, parts.members.sum(axis=0)
-        self.shares, self.gap = fit.contrast.weigh(design, parts.members, fit.units.stratum[parts.unit])
-        n_scales = fit.block_means.shape[1] // self.sums.shape[1]
-        self.columns = slice(n_scales - 1, None, n_scales)  # the parts have counts where the tally has both scales
-        self.has_counts = n_scales > 1
-        self.slopes = np.ascontiguousarray(fit.all_slopes[:, :, self.columns])
+        """The first sums of parts in the fit's tally must be of these parts."""
+        self.fit, self.unit, self.column = fit, row_parts.parts.unit, row_parts.column
+        self.parts = PartSums(design, fit, row_parts.parts, slice(0, len(self.unit)))
 
     def codes(self, units: slice, z: Floats, whole: Compared, composition: Floats) -> tuple[Array, Array]:
         """Return the codes of `rests_on` and `explained_by` for some units × genes, with 0 where no part is needed.
@@ -116,11 +110,9 @@ class RestsOn:
         """
         fit, own = self.fit, slice(*np.searchsorted(self.unit, [units.start, units.stop]))
         unit, codes = self.unit[own], np.zeros((2, *z.shape), np.int8)
-        line, n, n_all = unit - units.start, self.n[own], fit.contrast.n[unit]
-        effect = self.sums[own] / (n * composition[line]).astype(np.float32)[:, None]
-        effect -= fit.mean_of_blocks(self.shares[own])[:, self.columns].astype(np.float32)
-        if self.gap.shape[1]:
-            effect -= adjustment(self.slopes, self.gap[own], fit.units.stratum[unit])
+        line, n, n_all = unit - units.start, self.parts.n[own], fit.contrast.n[unit]
+        mean = self.parts.sums[own] / (n * composition[line]).astype(np.float32)[:, None]
+        effect = mean - self.parts.expected(own).astype(np.float32)
         # A part is as many standard errors from the rest of its row as it is from the whole row.
         of_rows = (whole.effect * (1 - fit.contrast.overlap[units, None])).astype(np.float32)
         per_error = np.copysign((np.abs(z) > _COULD_BE_A_HIT) / np.sqrt(whole.variance), z, dtype=np.float32)
@@ -135,9 +127,9 @@ class RestsOn:
         of_rest = (n_all * of_all - n * of_part) / (n_all - n)
         is_needed = (n * of_part > n_all * of_all / 2) & (of_rest < _REST_SHARE * of_part)
         is_needed &= of_rest < _REST_Z * np.sqrt(control_variance * (1 / (n_all - n) + of_controls))
-        if self.has_counts:  # the same fold change is a larger difference in a part whose controls have more counts
+        if self.parts.columns == COUNTS:  # the same fold change is a larger difference where controls have more counts
             of_row = (whole.mean - whole.effect)[line, gene]
-            expected = self.sums[own][part, gene] / n / composition[line] - effect[part, gene]
+            expected = mean[part, gene] - effect[part, gene]
             floor = np.sqrt(control_variance * of_controls) + 1e-9
             share = np.clip(n / n_all * (np.maximum(expected, 0) + floor) / (np.maximum(of_row, 0) + floor), 0.01, 0.99)
             error = np.sqrt(whole.variance[line, gene] * n_all * share * (1 - share))

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import DTypeLike
 from scipy import special
 
+from scpconf._io.options import Facts
 from scpconf._model.variance import TwoSamples
 from scpconf._result.promises import DIFFERENCES
 from scpconf._result.result import Result
@@ -95,14 +96,14 @@ class Evidence:
         ratio = self.in_context(self.result.per_gene["guide_noise"], rows).astype(np.float32) ** 2
         return np.asarray(1 + ratio * (self.concentration[rows] / self.row_scale[rows] ** 2).astype(np.float32))
 
-    def is_informative(self, rows: Rows) -> Bools:
-        """Mark the pairs of some rows whose gene is common enough to show a spread between replicates."""
+    def precision(self, rows: Rows) -> tuple[Floats, Bools]:
+        """Return `precision_of_pairs` for some rows."""
         samples, mean = self.samples(rows), self.in_context(self.result.tested_control_mean, rows)
-        return are_common(samples.n, mean, samples.control_variance, self.result.facts.non_negative)
+        return precision_of_pairs(self.result.facts, samples.n, samples.n_control, mean, samples.control_variance)
 
     def _spreads(self, rows: Rows) -> Spreads:
         of_rows = self.result.rows[list(OF_SPREADS)].to_numpy(np.float64)[rows].T
-        return Spreads(self.result["replicate_spread"][rows], self.is_informative(rows), *of_rows)
+        return Spreads(self.result["replicate_spread"][rows], *self.precision(rows), *of_rows)
 
     @cached_property
     def _prior_of_screen(self) -> Floats:
@@ -159,10 +160,21 @@ class Evidence:
         return np.asarray(np.nan_to_num(self.n / (self.n + self.n_control))[:, 0])
 
 
-def are_common(n_cells: Floats, mean: Floats, variance: Floats, non_negative: bool) -> Bools:
-    """Mark the pairs in which, by the controls' `mean` and `variance`, enough of `n_cells` should express the gene."""
-    share = nonzero_share(mean, variance) if non_negative else np.inf
-    return np.asarray((variance > 0) & (n_cells * share >= _ENOUGH_CELLS))
+def precision_of_pairs(
+    facts: Facts, n: Floats, n_control: Floats, mean: Floats, variance: Floats
+) -> tuple[Floats, Bools]:
+    """Return how precise each pair is, and whether its gene is common enough to show a spread between replicates.
+
+    The precision is 1 over the variance of a log fold change; for values that are no expression, of an effect in
+    standard deviations of cells. Both go by the controls' `mean` and `variance`, and so by no outcome.
+    """
+    of_a_cell, share = np.ones_like(variance), np.full_like(variance, np.inf)
+    if facts.non_negative:
+        # A mean log moves by 1 − exp(−mean) for each unit of log fold change, and a plain mean by itself.
+        unit = facts.to_natural_log
+        slope = mean if facts.unit_used == "linear" else -np.expm1(-mean * unit) / unit
+        of_a_cell, share = slope**2 / np.maximum(variance, 1e-30), nonzero_share(mean, variance)
+    return of_a_cell / noise_scale(n, n_control) ** 2, np.asarray((variance > 0) & (n * share >= _ENOUGH_CELLS))
 
 
 def concentration(rows: pd.DataFrame) -> Floats:

@@ -18,7 +18,7 @@ from scpconf._model.slopes import Slopes
 from scpconf._model.units import Units
 from scpconf._tally.cells import Cells
 from scpconf._tally.members import as_members
-from scpconf._tally.tally import AnyTally, Baseline, Parts
+from scpconf._tally.tally import AnyTally, Baseline, Parts, Tally
 from scpconf.core._moments import Moments, difference
 from scpconf.core._threads import slices
 from scpconf.core._types import Floats, Ints
@@ -101,9 +101,9 @@ class Fit:
             return plain
         return plain.with_levels(design.source, plain.contrast.with_levels(design, self.units, columns))
 
-    def mean_of_blocks(self, shares: sparse.csr_array) -> Floats:
-        """Return the reference's means in each unit's mix of blocks. With a single block, one line stands for all."""
-        return np.asarray(shares @ self.block_means if len(self.block_means) > 1 else self.block_means)
+    def mean_of_blocks(self, shares: sparse.csr_array, units: slice) -> Floats:
+        """Return the reference's means in some units' mixes of blocks. With one block, one line stands for all."""
+        return np.asarray(shares[units] @ self.block_means if len(self.block_means) > 1 else self.block_means)
 
     @cached_property
     def all_slopes(self) -> Floats:
@@ -115,10 +115,10 @@ class Fit:
         """Apply the contrast to a range of the perturbations, or of the control guides."""
         contrast, own, stratum = self.contrast, self.tally.moments(units), self.units.stratum[units]
         of_strata = stratum if len(self.control.n) > 1 else slice(None)
-        expected = self.mean_of_blocks(contrast.shares[units])
+        expected = self.mean_of_blocks(contrast.shares, units)
         effect, squares, control_squares = own.mean - expected, own.squares, self.control.squares[of_strata]
         if contrast.gap.shape[1]:
-            effect -= adjustment(self.all_slopes, contrast.gap[units], stratum)
+            effect -= _adjustment(self.all_slopes, contrast.gap[units], stratum)
         if self.slopes is not None:
             squares = squares * self.slopes.left_share[of_strata]
         if self.level_slopes is not None:  # a unit that lies in one level has no spread between levels to lose
@@ -149,7 +149,28 @@ class Fit:
         )
 
 
-def adjustment(slopes: Floats, gap: Floats, stratum: Ints) -> Floats:
+class PartSums:
+    """The sums of some parts of the units, such as their guides, with what each part's own reference would give."""
+
+    def __init__(self, design: Design, fit: Fit, parts: Parts, place: slice) -> None:
+        """Work out each part's weights. `place` is where the fit's tally has these parts among all its parts."""
+        assert isinstance(fit.tally, Tally) and fit.tally.of_parts is not None
+        self.sums, self.n = fit.tally.of_parts[place], parts.members.sum(axis=0)
+        self._fit, self._stratum = fit, fit.units.stratum[parts.unit]
+        self._shares, self._gap = fit.contrast.weigh(design, parts.members, self._stratum)
+        n_scales = fit.block_means.shape[1] // self.sums.shape[1]
+        self.columns = slice(n_scales - 1, None, n_scales)  # the parts have counts where the tally has both scales
+        self._slopes = np.ascontiguousarray(fit.all_slopes[:, :, self.columns])
+
+    def expected(self, parts: slice) -> Floats:
+        """Return parts × genes: the means that some parts would have without any effect. One line may stand for all."""
+        expected = self._fit.mean_of_blocks(self._shares, parts)[:, self.columns]
+        if self._gap.shape[1]:
+            return expected + _adjustment(self._slopes, self._gap[parts], self._stratum[parts])
+        return expected
+
+
+def _adjustment(slopes: Floats, gap: Floats, stratum: Ints) -> Floats:
     """Return units × columns: what each unit's `gap` does to its means, by `slopes` like those of `Fit.all_slopes`."""
     out = np.empty((len(stratum), slopes.shape[2]))
     for start, stop in pairwise([*np.flatnonzero(np.diff(stratum, prepend=-1)), len(stratum)]):  # runs of one stratum

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from scpconf._design.design import Design, row_names
 from scpconf._design.replicates import MOST_REPLICATES
-from scpconf._model.evidence import OF_SPREADS
-from scpconf._model.fit import Compared, Fit, adjustment
+from scpconf._model.evidence import OF_SPREADS, precision_of_pairs
+from scpconf._model.fit import Compared, Fit, PartSums
 from scpconf._model.units import Units
-from scpconf._tally.tally import Parts, Tally
+from scpconf._tally.tally import Parts
 from scpconf._util import findings
 from scpconf._util.messages import listing
 from scpconf.core._replicate_spread import Spreads, degrees_of_freedom, measured_degrees_of_freedom
-from scpconf.core._types import Array, Bools, Floats
+from scpconf.core._types import Array, Floats
 
 SPREAD, INFLATION = "replicate_spread", "replicate_inflation"
 DEVIATIONS = tuple(f"replicate_deviation_{k}" for k in range(MOST_REPLICATES))  # kept only to compare contexts
@@ -46,28 +46,27 @@ class Replicates:
 
         The last sums of parts in the fit's tally must be of these `parts`.
         """
-        assert isinstance(fit.tally, Tally) and fit.tally.of_parts is not None
-        self.fit, self.stratum, self.sums = fit, fit.units.stratum[parts.unit], fit.tally.of_parts[-len(parts.unit) :]
-        self.n = parts.members.sum(axis=0).astype(np.float64).reshape(fit.units.control_guides.stop, -1)
-        self.shares, self.gap = fit.contrast.weigh(design, parts.members, self.stratum)
-        n_scales = fit.block_means.shape[1] // self.sums.shape[1]
-        self.columns = slice(n_scales - 1, None, n_scales)  # the parts have counts where the tally has both scales
-        self.slopes = np.ascontiguousarray(fit.all_slopes[:, :, self.columns])
-        self.are_counts, self.keeps_deviations = design.facts.non_negative, len(design.contexts) > 1
+        self.fit, self.parts = fit, PartSums(design, fit, parts, slice(-len(parts.unit), None))
+        self.n = self.parts.n.astype(np.float64).reshape(fit.units.control_guides.stop, -1)
+        self.facts, self.keeps_deviations = design.facts, len(design.contexts) > 1
         if len(alone := row_names(design.rows)[np.count_nonzero(self.n[: len(design.rows)], axis=1) < 2]):
             problem = f"{listing(alone)} had cells in one replicate only, which is too little for a hit."
             fix = "Without `replicate_key`, they are tested on the cells at hand."
             findings.note("replicates", problem, fix=fix, is_loud=True)
 
-    def of_units(self, units: slice, whole: Compared, z: Floats, is_informative: Bools) -> dict[str, Array]:
+    def of_units(self, units: slice, compared: Compared, logs: Compared, z: Floats) -> dict[str, Array]:
         """Return some units' spreads and factors for intervals, and the columns `OF_ROWS`.
 
-        `whole` is the units' comparison on the scale of the parts' sums, and `z` their effects in standard errors.
+        `compared` is the units' comparison on all columns of the tally. `logs` is that on the scale of their effects,
+        and `z` those effects in standard errors.
         """
-        shares, deviations = self.n[units] / self.n[units].sum(axis=1, keepdims=True), self._deviations(units, whole)
+        shares = self.n[units] / self.n[units].sum(axis=1, keepdims=True)
+        deviations = self._deviations(units, compared.of_columns(self.parts.columns))
+        sizes = self.fit.contrast.n[units, None], self.fit.contrast.n_control[units, None]
+        precision, is_informative = precision_of_pairs(self.facts, *sizes, logs.control_mean, logs.control_variance)
         spread, (df, understated) = (deviations**2).sum(axis=1), degrees_of_freedom(shares)
         of_rows = df, measured_degrees_of_freedom(deviations, is_informative, df), understated
-        found = {SPREAD: spread, INFLATION: Spreads(spread, is_informative, *of_rows).for_intervals(z)}
+        found = {SPREAD: spread, INFLATION: Spreads(spread, precision, is_informative, *of_rows).for_intervals(z)}
         found |= dict(zip(OF_ROWS, (np.count_nonzero(shares, axis=1), *of_rows), strict=True))
         if self.keeps_deviations and units.stop <= self.fit.units.perturbations.stop:
             found |= dict(zip(DEVIATIONS, deviations.swapaxes(0, 1).astype(np.float16), strict=False))
@@ -76,13 +75,12 @@ class Replicates:
     def _deviations(self, units: slice, whole: Compared) -> Floats:
         """Return units × replicates × genes of deviations, each scaled up for its own weight in the unit's mean."""
         fit, n = self.fit, self.n[units, :, None]
-        own, shape = slice(units.start * n.shape[1], units.stop * n.shape[1]), (*n.shape[:2], self.sums.shape[1])
-        expected = np.broadcast_to(fit.mean_of_blocks(self.shares[own])[:, self.columns], self.sums[own].shape)
-        if self.gap.shape[1]:
-            expected = expected + adjustment(self.slopes, self.gap[own], self.stratum[own])
+        own = slice(units.start * n.shape[1], units.stop * n.shape[1])
+        sums = self.parts.sums[own].reshape(*n.shape[:2], -1)
+        expected = n * np.broadcast_to(self.parts.expected(own), self.parts.sums[own].shape).reshape(sums.shape)
         n_cells, of_controls = n.sum(axis=1), whole.control_variance / fit.contrast.n_control[units, None]
-        sums, expected, own_variance = self.sums[own].reshape(shape), n * expected.reshape(shape), whole.variance
-        if self.are_counts:  # a common fold change shares the counts out as the controls have them
+        own_variance = whole.variance
+        if self.facts.non_negative:  # a common fold change shares the counts out as the controls have them
             # Controls that seem to have none of a gene can have as much as their error.
             expected = np.maximum(expected, n * np.sqrt(of_controls)[:, None] + 1e-9 * n)
             weight = expected / expected.sum(axis=1, keepdims=True)

@@ -22,7 +22,7 @@ from scpconf.core._ranks import check_level
 from scpconf.core._ratio_differences import reach_of_difference, signed_root_deviance
 from scpconf.core._ratios import Means
 from scpconf.core._replicate_spread import Spreads, measured_degrees_of_freedom, prior_of_screen
-from scpconf.core._tails import nonzero_share, weight_of_counts
+from scpconf.core._tails import nonzero_share, qvalues_of_list, weight_of_counts
 from scpconf.core._threads import map_threads, slices
 from scpconf.core._types import Floats, Ints
 
@@ -127,11 +127,13 @@ class Comparison:
         stored = (result[name] for name in replicates.DEVIATIONS if name in result.pairs)
         deviations = np.stack([weights[0] * own[rows[0]] - weights[1] * own[rows[1]] for own in stored], axis=1)
         deviations = np.nan_to_num(deviations, posinf=0, neginf=0)
-        is_informative = np.all([self.evidence.is_informative(own) for own in rows], axis=0)
+        (first, is_common), (second, is_also_common) = map(self.evidence.precision, rows)
+        precision, is_informative = 1 / (1 / first + 1 / second), is_common & is_also_common
         # Only one of the contexts may vary between replicates, so the more cautious row's figures count.
         df, _, understated = result.rows[list(OF_SPREADS)].to_numpy(np.float64).T[:, rows]
         cell_df = measured_degrees_of_freedom(deviations, is_informative, df.min(axis=0))
-        return Spreads((deviations**2).sum(axis=1), is_informative, df.min(axis=0), cell_df, understated.max(axis=0))
+        of_rows = df.min(axis=0), cell_df, understated.max(axis=0)
+        return Spreads((deviations**2).sum(axis=1), precision, is_informative, *of_rows)
 
     def estimates(self, lines: Ints, genes: Ints, inflation: Floats | float = 1.0) -> dict[str, Floats]:
         """Return the columns of both sizes, their difference and its interval at `inflation` × the variance."""
@@ -225,7 +227,7 @@ def find_differences(comparison: Comparison, fdr: float) -> pd.DataFrame:
     totals, candidates = zip(*map_threads(test_block, slices(comparison.rows.shape[1], n_genes, 2**15)), strict=True)
     (n_tested, total_weight), found = np.sum(totals, axis=0), np.hstack(candidates)
     lines, genes, p, weights, inflation = found[:, np.argsort(found[2] / found[3], kind="stable")]
-    q = np.minimum.accumulate((p / weights * total_weight / np.arange(1, len(p) + 1))[::-1])[::-1].clip(max=1)
+    q = qvalues_of_list(p, weights, total_weight)
     lines, genes = lines[q <= fdr].astype(np.int64), genes[q <= fdr].astype(np.int64)
     with np.errstate(all="ignore"):
         columns = comparison.estimates(lines, genes, inflation[q <= fdr]) | {

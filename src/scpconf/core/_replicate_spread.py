@@ -4,6 +4,10 @@ A pair's *factor* is its effect's true variance over the variance from the sampl
 estimates the factor from the replicates, on very few degrees of freedom. As in limma, the other pairs say which factors
 are likely. Most have a factor of 1 and a few have a large one, so that prior is fitted freely on a grid (Ignatiadis and
 Sen, 2025, "Empirical partially Bayes multiple testing and compound χ² decisions").
+
+A pair's *precision* is 1 over the variance that the cells give its log fold change. If that fold change varies between
+replicates, the factor grows with the precision. If the cells are clones, it does not. So the grid holds *causes* of
+both kinds, and the prior says how common each is.
 """
 
 from __future__ import annotations
@@ -16,11 +20,20 @@ from scipy import special
 from scpconf.core._threads import slices
 from scpconf.core._types import Bools, Floats, Ints
 
-_FACTORS = 2.0 ** np.array([0, 0.5, 1, 1.5, *range(2, 17)])  # none is below 1: replicates never vary less than cells
-_EDGES = 2.0 ** np.arange(-6, 17, 0.25)  # of the bins of spreads
-_N_STEPS = 100  # of the EM algorithm
-# Pseudo-counts of genes, spread evenly over the factors. They keep a large factor possible in a row of few genes.
-_PSEUDO_GENES_FOR_TESTS, _PSEUDO_GENES_FOR_INTERVALS = 0.5, 3.0
+_FACTORS = 1 + np.append(0, 2.0 ** np.arange(-3, 17))  # none is below 1: replicates never vary less than cells
+_N_LEVELS = 17  # of precision, from 1 on, each twice the one before
+# Levels × causes: the position in `_FACTORS` that each cause gives. First comes no variation at all. Then come fixed
+# factors, and last the variances 2⁻¹⁴ to 4 of the replicates' mean log fold change, which add that times the precision.
+_FACTOR_OF_CAUSE = np.array(
+    [[0, *range(3, 21), *np.clip(level + np.arange(-10, 7), 0, 20)] for level in range(_N_LEVELS)], np.int8
+)
+_N_CAUSES = _FACTOR_OF_CAUSE.shape[1]
+_FIRST_GUESS = np.append(_N_CAUSES, np.ones(_N_CAUSES - 1))  # half of the pairs do not vary
+_EDGES = 2.0 ** np.arange(-6, 17, 0.5)  # of the bins of spreads
+_STEPS_FOR_THE_SCREEN, _STEPS_FOR_A_ROW = 200, 30  # of the EM algorithm
+# Pseudo-counts of genes, spread evenly over the causes. They keep a large factor possible among few genes.
+_PSEUDO_GENES_OF_THE_SCREEN, _PSEUDO_GENES_FOR_INTERVALS = 1.0, 3.0
+_WORTH_OF_THE_SCREEN = 100.0  # genes, in a row's prior. A row's few genes that vary cannot rule out a large factor
 _SIZE_CLASSES = (3.0, 8.0)  # in standard errors. Large effects vary more, so intervals learn from effects of like size
 _LEAST_Z = 2.0  # smaller scores get this one's factor, which saves work on pairs that cannot be hits
 _MOST_ROWS = 100  # that the prior of the whole screen is learnt from
@@ -57,58 +70,55 @@ def measured_degrees_of_freedom(deviations: Floats, is_informative: Bools, other
 
 
 class Spreads:
-    """Some rows' spreads, as rows × genes."""
+    """Some rows' spreads. The pairs of a row that are alike in spread and precision form a *group*."""
 
-    def __init__(self, spread: Floats, is_informative: Bools, df: Floats, cell_df: Floats, understated: Floats) -> None:
-        """Put the spreads into bins, and tabulate each bin's chance under each factor.
+    def __init__(
+        self, spread: Floats, precision: Floats, is_informative: Bools, df: Floats, cell_df: Floats, understated: Floats
+    ) -> None:
+        """Put the pairs into groups, and tabulate the chance of each group's spread under each cause.
 
-        The last three arguments have a value for each row, from the two functions above. A row in one replicate has a
-        `df` of 0, and tells nothing.
+        The first three arguments are rows × genes. The others have a value for each row, from the two functions above.
+        A row in one replicate has a `df` of 0, tells nothing, and gets the largest factor.
         """
-        has_df = df[:, None] > 0
-        self.bins = np.searchsorted(_EDGES, np.nan_to_num(spread))
-        self.is_informative = is_informative & np.isfinite(spread) & has_df
+        n_bins, rows = len(_EDGES) + 1, np.arange(len(spread))[:, None]
+        level = np.rint(np.log2(np.nan_to_num(precision).clip(1, 2 ** (_N_LEVELS - 1)))).astype(np.int64)
+        keys = level * n_bins + np.searchsorted(_EDGES, np.nan_to_num(spread))
+        occurs = np.zeros((len(spread), _N_LEVELS * n_bins), dtype=bool)
+        occurs[rows, keys] = True
+        self.group = np.cumsum(occurs, axis=1, dtype=np.int16)[rows, keys] - 1  # rows × genes
+        level, bins = np.divmod(np.argsort(~occurs, axis=1, kind="stable")[:, : self.group.max() + 1], n_bins)
+        self.is_informative = is_informative & np.isfinite(spread) & (df[:, None] > 0)
+        self.factor = _FACTOR_OF_CAUSE[level]  # rows × groups × causes, as is the likelihood
+        self.likelihood = _chances_of_bins(df, cell_df)[rows[..., None], bins[..., None], self.factor]
         self.errors = np.sqrt(1 + understated[:, None] * (_FACTORS - 1))  # rows × factors, in errors of the cells
-        # The larger the factor, the more of the spread is between replicates, and has their degrees of freedom.
-        between, (df, cell_df) = (1 - 1 / _FACTORS) ** 2, np.maximum([df, cell_df], 1)[:, :, None, None]
-        half_df = 0.5 / (between / df + (1 - between) / cell_df)
-        below = special.gammainc(half_df, half_df * _EDGES[:, None] / _FACTORS)
-        likelihood = np.diff(below, axis=1, prepend=0, append=1).clip(1e-300)
-        self.likelihood = np.where(has_df[:, :, None], likelihood, 1)  # rows × bins × factors
+        self.errors[df == 0] = np.sqrt(_FACTORS[-1])
 
-    def fit_priors(self, classes: Ints | int = 0, pseudo_genes: float = _PSEUDO_GENES_FOR_TESTS) -> Floats:
-        """Return rows × classes × factors: how many of each row's pairs of each class have each factor, by EM."""
-        (n_rows, n_bins, n_factors), n_classes = self.likelihood.shape, int(np.max(classes)) + 1
-        places = ((np.arange(n_rows)[:, None] * n_classes + classes) * n_bins + self.bins)[self.is_informative]
-        counts = np.bincount(places, minlength=n_rows * n_classes * n_bins).reshape(n_rows, n_classes, n_bins)
-        prior, transposed = np.tile(_FACTORS**-2, (n_rows, n_classes, 1)), self.likelihood.swapaxes(1, 2)
-        for _ in range(_N_STEPS):
-            prior = prior * ((counts / (prior @ transposed)) @ self.likelihood) + pseudo_genes / n_factors
-        return np.asarray(prior)
+    def count(self, classes: Ints | int = 0) -> Ints:
+        """Return rows × classes × groups: the numbers of informative pairs. `classes` gives each pair's."""
+        (n_rows, n_groups, _), n_classes = self.likelihood.shape, int(np.max(classes)) + 1
+        places = ((np.arange(n_rows)[:, None] * n_classes + classes) * n_groups + self.group)[self.is_informative]
+        return np.bincount(places, minlength=n_rows * n_classes * n_groups).reshape(n_rows, n_classes, n_groups)
 
-    def _posterior(self, prior: Floats) -> Floats:
-        """Return rows × classes × bins × factors: each factor's chance, given the bin."""
-        joint = prior[:, :, None] * self.likelihood[:, None]
-        return np.asarray(joint / joint.sum(axis=3, keepdims=True))
+    def _expected(self, prior: Floats, of_factors: Floats) -> Floats:
+        """Return rows × classes × groups: the posterior mean of something that is given as rows × factors."""
+        values = of_factors[np.arange(len(of_factors))[:, None, None], self.factor]
+        return np.asarray((prior @ (self.likelihood * values).mT) / (prior @ self.likelihood.mT))
 
     def for_tests(self, z: Floats, of_screen: Floats) -> Floats:
         """Return the factors f for which z ÷ √f has a normal tail, where z does not allow for replicates.
 
-        A factor is taken to be as likely as it is in the row, or in the prior `of_screen` if that is more. The genes of
+        A cause is taken to be as likely as it is in the row, or in the prior `of_screen` if that is more. The genes of
         one programme vary together, so their replicates can all agree by one chance, which only other rows reveal.
         """
-        of_rows = self.fit_priors()
-        posterior = self._posterior(np.maximum(of_rows / of_rows.sum(axis=2, keepdims=True), of_screen))[:, 0]
-
-        def matching_factor(size: Floats | float, chances: Floats, errors: Floats) -> Floats:
-            """Return the factor that gives a normal score of this size the tail that it has over all factors."""
-            tail = (chances * special.ndtr(-np.asarray(size)[..., None] / errors)).sum(axis=-1)
-            return np.asarray((size / special.ndtri(np.maximum(tail, 1e-300))) ** 2)
-
-        factors = np.take_along_axis(matching_factor(_LEAST_Z, posterior, self.errors[:, None]), self.bins, axis=1)
-        rows, genes = large = np.nonzero(np.isfinite(z) & (np.abs(z) > _LEAST_Z))
-        factors[large] = matching_factor(np.abs(z[large]), posterior[rows, self.bins[rows, genes]], self.errors[rows])
-        return factors
+        prior = _fit_prior(self.count(), self.likelihood, of_screen, _WORTH_OF_THE_SCREEN * of_screen, _STEPS_FOR_A_ROW)
+        prior, size = np.maximum(prior, of_screen), np.where(np.isfinite(z), np.abs(z), 0).clip(_LEAST_Z)
+        at_least_z = self._expected(prior, special.ndtr(-_LEAST_Z / self.errors))[:, 0]
+        tail = np.take_along_axis(at_least_z, self.group, axis=1)
+        rows, _ = large = np.nonzero(size > _LEAST_Z)
+        chances = prior[rows, 0] * self.likelihood[rows, self.group[large]]
+        errors = self.errors[rows[:, None], self.factor[rows, self.group[large]]]
+        tail[large] = (chances * special.ndtr(-size[large][:, None] / errors)).sum(axis=1) / chances.sum(axis=1)
+        return np.asarray((size / special.ndtri(np.maximum(tail, 1e-300))) ** 2)
 
     def for_intervals(self, z: Floats) -> Floats:
         """Return each pair's factor for its interval: the squared posterior mean of the multiplier on its error.
@@ -116,14 +126,36 @@ class Spreads:
         At the usual levels, that gives about the width of a t-interval where nothing is known of the factor.
         """
         classes = np.searchsorted(_SIZE_CLASSES, np.abs(np.nan_to_num(z)))
-        posterior = self._posterior(self.fit_priors(classes, _PSEUDO_GENES_FOR_INTERVALS))
-        expected = (posterior * self.errors[:, None, None]).sum(axis=3)
-        return np.asarray(expected[np.arange(len(z))[:, None], classes, self.bins] ** 2)
+        pseudo_genes = _PSEUDO_GENES_FOR_INTERVALS / _N_CAUSES
+        prior = _fit_prior(self.count(classes), self.likelihood, _FIRST_GUESS, pseudo_genes, _STEPS_FOR_A_ROW)
+        return np.asarray(self._expected(prior, self.errors)[np.arange(len(z))[:, None], classes, self.group] ** 2)
+
+
+def _chances_of_bins(df: Floats, cell_df: Floats) -> Floats:
+    """Return rows × bins × factors: the chance that a spread falls in each bin. It is 1 in a row without any `df`."""
+    # The larger the factor, the more of the spread is between replicates, and has their degrees of freedom.
+    between, (of_replicates, of_cells) = (1 - 1 / _FACTORS) ** 2, np.maximum([df, cell_df], 1)[:, :, None, None]
+    half_df = 0.5 / (between / of_replicates + (1 - between) / of_cells)
+    below = special.gammainc(half_df, half_df * _EDGES[:, None] / _FACTORS)
+    return np.where(df[:, None, None] > 0, np.diff(below, axis=1, prepend=0, append=1).clip(1e-300), 1)
+
+
+def _fit_prior(counts: Ints, likelihood: Floats, start: Floats, pseudo_genes: Floats | float, n_steps: int) -> Floats:
+    """Return each cause's share of the pairs, by the EM algorithm.
+
+    `counts` is classes × groups, and `likelihood` groups × causes. Both may have rows as a further, first axis.
+    """
+    prior = np.broadcast_to(start, (*counts.shape[:-1], _N_CAUSES))
+    for _ in range(n_steps):
+        prior = prior * ((counts / (prior @ likelihood.mT)) @ likelihood) + pseudo_genes
+    return np.asarray(prior / prior.sum(axis=-1, keepdims=True))
 
 
 def prior_of_screen(spreads_of: Callable[[Ints], Spreads], n_rows: int, n_genes: int) -> Floats:
-    """Return each factor's share among the pairs of some evenly spaced rows. `spreads_of` gives any rows' spreads."""
-    rows = np.arange(0, n_rows, -(-n_rows // _MOST_ROWS))
-    priors = [spreads_of(rows[block]).fit_priors() for block in slices(len(rows), n_genes, 2**16)]
-    total = np.concatenate(priors).sum(axis=(0, 1))
-    return np.asarray(total / total.sum())
+    """Return each cause's share among the pairs of some evenly spaced rows. `spreads_of` gives any rows' spreads."""
+    rows, counts, likelihood = np.arange(0, n_rows, -(-n_rows // _MOST_ROWS)), [], []
+    for spreads in (spreads_of(rows[block]) for block in slices(len(rows), n_genes, 2**16)):
+        counts.append((own := spreads.count()[:, 0])[own > 0])
+        likelihood.append(spreads.likelihood[own > 0])
+    pseudo_genes = _PSEUDO_GENES_OF_THE_SCREEN / _N_CAUSES
+    return _fit_prior(np.hstack(counts), np.vstack(likelihood), _FIRST_GUESS, pseudo_genes, _STEPS_FOR_THE_SCREEN)

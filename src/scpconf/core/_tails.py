@@ -253,9 +253,12 @@ def qvalues(tails: Tails, up_to: float = 1.0) -> tuple[Ints, Ints, Floats]:
     return rows[kept], genes[kept], q[kept]
 
 
-def qvalues_of_list(pvalues: Floats, weights: Floats) -> Floats:
-    """Return the q-values of one list of tests, by the weighted Benjamini–Hochberg procedure."""
-    weighted = pvalues * weights.sum() / weights
+def qvalues_of_list(pvalues: Floats, weights: Floats, total_weight: float | None = None) -> Floats:
+    """Return the q-values of one list of tests, by the weighted Benjamini–Hochberg procedure.
+
+    If the list lacks tests that cannot pass, `total_weight` is that of all tests.
+    """
+    weighted = pvalues * (total_weight or weights.sum()) / weights
     order = np.argsort(weighted)
     q = np.empty(len(order))
     q[order] = np.minimum.accumulate((weighted[order] / np.arange(1, len(order) + 1))[::-1])[::-1]
