@@ -17,7 +17,20 @@ import scpconf as sc_cp
 LAYERS = [
     *("core", "_util", "_io", "_guides", "_tally", "_design", "_result", "_model", "_inference"),
     *("_icp", "_predictions", "_calibration"),
-    *("_steps", "_questions", "datasets", "get", "tl", "pp", "pl", "_report", "_lanes", "_command", "__main__"),
+    *(
+        "_steps",
+        "_questions",
+        "_readouts",
+        "datasets",
+        "get",
+        "tl",
+        "pp",
+        "pl",
+        "_report",
+        "_lanes",
+        "_command",
+        "__main__",
+    ),
 ]
 
 

@@ -90,7 +90,7 @@ def least_half_width(
         return None
     mean, variance = result.per_gene["control_mean"][context, genes], noise.cell_variance(result, context)[genes]
     n_cells = subjects.column("n_cells")[rows].T
-    floor = used_test(result).band_floor(mean, variance, n_cells, options.alpha)
+    floor = used_test(result).band_floor(np.where(result.is_amount[genes], 0, mean), variance, n_cells, options.alpha)
     if unexplained := result.params["tests"].get("unexplained_noise", [0.0] * (context + 1))[context]:
         # Selection takes the larger harmless scores for effects, and so hides this noise from the calibration.
         sampling = noise_scale(n_cells, subjects.column("n_control")[rows].T) ** 2

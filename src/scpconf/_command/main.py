@@ -125,6 +125,10 @@ def _parser() -> argparse.ArgumentParser:
     analysis.add_argument(
         "--pairs", action=_Once, type=Path, metavar="FILE", help="the only perturbations and genes to test"
     )
+    sets_help = "a GMT file, or a table of source, target and weight: the gene sets to test"
+    analysis.add_argument("--gene-sets", action=_Once, type=Path, metavar="FILE", help=sets_help)
+    readouts_help = "cells' scores or states to test, such as phase. Antibodies are tested without being named"
+    analysis.add_argument("--readouts", action="extend", nargs="+", metavar="COLUMN", help=readouts_help)
     analysis.add_argument("--adjust", choices=["auto", "none"], help="'none' takes out no depth, composition or lanes")
     analysis.add_argument("--fdr", type=float, help="false discovery rate of hits; default: 0.05")
     analysis.add_argument("--alpha", type=float, help="the share that intervals may miss; default: 0.1")

@@ -10,12 +10,13 @@ from anndata import AnnData
 from tqdm import tqdm
 
 from scpconf._command.screens import open_screens
+from scpconf._io.gene_sets import read_gene_sets
 from scpconf._io.ledger import Ledger
 from scpconf._io.screen import Screen
 from scpconf._io.sparse_checks import DamagedError
 from scpconf._lanes.parts import Asked
 from scpconf._questions.ledger import in_words
-from scpconf._report.contents import STAGES, Contents, gather
+from scpconf._report.contents import OF_THE_REPORT, STAGES, Contents, gather
 from scpconf._report.files import files_of
 from scpconf._report.folder import Folder
 from scpconf._result.run import Run
@@ -38,7 +39,9 @@ def run(
     asked = Asked(mod=mod, **{field.name: options[field.name] for field in fields(Asked) if field.name in options})
     options = {name: value for name, value in options.items() if name != "samples"}
     # Refuse bad options early.
-    sort_keywords({name: value for name, value in options.items() if name not in ("coverage", "reference")})
+    sort_keywords({name: value for name, value in options.items() if name not in OF_THE_REPORT})
+    if asked.gene_sets is not None:
+        read_gene_sets(asked.gene_sets)
     named = files or [*filter(None, [asked.samples])]
     title = ", ".join(file.resolve().name for file in named) or "A simulated screen"
     stages = ["opening", *STAGES, "writing the report"]
@@ -91,4 +94,6 @@ def _summary(contents: Contents) -> str:
         for one in contents.compared
         if one.table is not None
     ]
+    if (readouts := contents.readout_tables) is not None:
+        phenotypes += f"\n{readouts.in_words} See readouts.csv."
     return f"{used}\n{reword_by_sentence(verdict)}\n{hits}\n{phenotypes}" + "".join(differing)

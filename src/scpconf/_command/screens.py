@@ -41,7 +41,8 @@ def open_screens(paths: Sequence[Path], asked: Asked | None = None) -> tuple[Dat
     sheet = None if asked.samples is None else read_sheet(asked.samples.absolute())
     if sheet is not None:
         sheet.enter(ledger)
-    for role, named in {"the guides' targets": asked.targets, "the pairs to test": asked.pairs}.items():
+    tables = {"the guides' targets": asked.targets, "the pairs to test": asked.pairs, "the gene sets": asked.gene_sets}
+    for role, named in tables.items():
         if named is not None and os.path.isfile(path := Path(named).expanduser().absolute()):  # noqa: PTH113
             ledger.use(path, role)
     lines = _lines_to_read([path.absolute() for path in paths], asked, sheet)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +25,7 @@ from scpconf._tally.cells import Cells
 from scpconf._tally.columns import GeneColumns, find_columns
 from scpconf._tally.groups import Groups
 from scpconf._tally.members import as_members
-from scpconf.core._types import Bools, Ints, Rows
+from scpconf.core._types import Bools, Floats, Ints, Rows, Texts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +60,7 @@ class Design:
     cells: CellLabels  # how the cells got their labels
     left_out: dict[str, Bools]  # the dropped matrix rows, by reason. Where several apply, the first counts
     columns: GeneColumns | None = None  # where empty genes share a column. The runner looks for those
+    readout_units: Texts | None = None  # where the genes are readouts, the unit of each
     asked: EffectOptions
     facts: Facts
 
@@ -141,6 +142,26 @@ class Design:
             return self
         source, genes = replace(self.source, columns=self.columns), self.genes.take(self.columns.genes)
         return replace(self, source=source, genes=genes, columns=None)
+
+    def with_readouts(self, values: Floats, units: pd.Series, apart_from: Collection[str] = ()) -> Design:
+        """Return the design of the same cells with cells × readouts as their values, to be taken as they are.
+
+        `units` has each readout's unit, by its name. The columns `apart_from` are readouts, and so explain no hit.
+        """
+        examined = [column for column in self.obs_columns.examined if column.name not in apart_from]
+        as_they_are = Facts(unit_used="scaled")
+        of_values = ("unit_used", "normalized", "from_counts", "non_negative", "log_base", "log_total", "flipped")
+        facts = replace(self.facts, **{name: getattr(as_they_are, name) for name in (*of_values, "gene_symbols")})
+        return replace(
+            self,
+            source=Cells(Matrix(np.where(self.used[:, None], values, 0)), normalize=False),
+            genes=Genes(units.index),
+            obs_columns=replace(self.obs_columns, examined=examined),
+            columns=None,
+            readout_units=units.to_numpy(object),
+            asked=replace(self.asked, effect="difference", fold_change="counts", flip_sign=False, gene_symbols=None),
+            facts=replace(facts, examined_columns=[column.name for column in examined]),
+        )
 
     def of_rows(self, chosen: Rows) -> Design:
         """Return the design of some of the rows. The others' cells stay only where they are compared with."""

@@ -11,13 +11,14 @@ from scipy import special
 from scpconf._inference import scanpy_fold_changes
 from scpconf._inference.shrinkage import ShrinkOptions
 from scpconf._inference.testing import Tests
+from scpconf._io.units import FOLD_CHANGE_LESS_ONE
 from scpconf._model.counts import control_counts, control_mean_log, counts_from_logs, has_means, one_count
 from scpconf._model.evidence import Evidence, for_listed_rows, plain_half_widths
 from scpconf._result.promises import CONFIDENCE_INTERVALS, are_met
 from scpconf._result.result import Result
 from scpconf.core._coherence import at_every_size, off_zero
 from scpconf.core._ratios import Means
-from scpconf.core._types import Bools, Floats, Ints
+from scpconf.core._types import Array, Bools, Floats, Ints
 
 _HALF_TRUSTED = 1.4  # at this shrunk z, half of the difference between the z on counts and that on logs is added
 _CLEAR_Z = 3.0  # where logs and counts have opposite signs, each beyond this z, the counts decide
@@ -47,6 +48,8 @@ def log2_fold_changes(
     has shrunk effects.
     """
     alpha = stored_alpha(result) if alpha is None else alpha
+    if result.readout_units is not None:
+        return _of_proteins(result, rows, genes, alpha)
     if not has_means(result):
         return Estimates(*scanpy_fold_changes.with_intervals(result, rows, genes, alpha))
     found, evidence = np.empty((3, len(rows))), Counts(result)
@@ -61,8 +64,32 @@ def log2_fold_changes(
     return Estimates(*found)
 
 
-def fold_change_columns(result: Result, rows: Ints, genes: Ints) -> dict[str, Floats]:
-    """Return the table columns of the fold changes of a list of pairs, and of their bounds, if the result has them."""
+def _of_proteins(result: Result, rows: Ints, genes: Ints, alpha: float) -> Estimates:
+    """Return the measured log2 fold changes of some pairs of readouts, with t-intervals; NaN but for proteins."""
+    found, evidence = np.empty((3, len(rows))), Evidence(result)
+
+    def fill(block: Ints, lines: Ints, places: Ints) -> None:
+        """Write the pairs at `lines` of the list, whose rows are `block[places]`."""
+        fold, samples = np.maximum(1 + result["effect"][block], 0), evidence.samples(block)
+        with np.errstate(all="ignore"):
+            # The controls' mean is 1, so a variance over its squared mean gives the variance of the mean's log.
+            relative = replace(samples, variance=samples.variance / fold**2)
+            half_width = evidence.half_width(block, alpha)
+            reach = half_width * np.sqrt(relative.cautious_variance() / samples.cautious_variance())
+            ends = np.log2([fold, fold * np.exp(-reach), np.where(fold > 0, fold * np.exp(reach), half_width)])
+        found[:, lines] = ends[:, places, genes[lines]]
+
+    for_listed_rows(result, rows, fill)
+    return Estimates(*np.where(result.per_gene["unit"][0, genes] == FOLD_CHANGE_LESS_ONE, found, np.nan))
+
+
+def fold_change_columns(result: Result, rows: Ints, genes: Ints) -> dict[str, Array]:
+    """Return the table columns of the fold changes of a list of pairs, and of their bounds, if the result has them.
+
+    Readouts also get the `unit` of their effects.
+    """
+    if result.readout_units is not None:
+        return log2_fold_changes(result, rows, genes).columns() | {"unit": result.readout_units[genes]}
     if not has_fold_changes(result):
         return {}
     found = log2_fold_changes(result, rows, genes)

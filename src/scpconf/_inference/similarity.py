@@ -17,18 +17,15 @@ _ENOUGH_COUNTS = 5  # expected non-zero cells, below which a gene's noise is too
 # A row's squared length must exceed what noise gives by this many standard deviations. The genes' errors are
 # correlated, so a row without any hit beyond its own targets needs more.
 _Z_WITH_A_HIT, _Z_WITHOUT_A_HIT = 3.0, 10.0
-_CLUSTER_SIMILARITY = 0.5  # clusters are merged while the mean similarity between them is at least this
 
 
-def similarity(result: Result, rows: Ints) -> Floats:
-    """Return the cosines between the effects of these rows, as rows × rows.
+def scaled_effects(result: Result, rows: Ints, genes: Bools) -> tuple[Floats, Floats]:
+    """Return rows × the marked genes: the effects over each gene's noise, and their sampling variances.
 
-    Each gene is scaled by its noise, and each row's own targets are left out. What noise adds to a row's length, and
-    what shared controls add to a product of two rows, is subtracted. A row that cannot be told from noise has NaN.
+    Both are 0 for a row's own targets, and for a gene with too few counts.
     """
     evidence, (unit, usable) = Evidence(result), _gene_scales(result)
-    values = np.empty((len(rows), len(result.genes)), dtype=np.float32)
-    noise, sd_of_noise = np.zeros((2, len(rows)))
+    values, variances = np.empty((2, len(rows), np.count_nonzero(genes)), dtype=np.float32)
     is_target = indicator(result.targets(), len(result.genes))
 
     def standardise(block: slice) -> None:
@@ -37,10 +34,26 @@ def similarity(result: Result, rows: Ints) -> Floats:
             effect = evidence.effect[own] / evidence.in_context(unit, own)
             variance = _sampling_variance(evidence, own) / evidence.in_context(unit, own) ** 2
         is_known = usable[evidence.context[own]] & np.isfinite(effect + variance) & ~is_target[own].toarray()
-        values[block], variance = np.where(is_known, effect, 0), np.where(is_known, variance, 0)
-        noise[block], sd_of_noise[block] = variance.sum(axis=1), np.sqrt(2 * (variance**2).sum(axis=1))
+        values[block], variances[block] = (np.where(is_known, one, 0)[:, genes] for one in (effect, variance))
 
-    map_threads(standardise, slices(*values.shape))
+    map_threads(standardise, slices(len(rows), len(genes)))
+    return values, variances
+
+
+def similarity(result: Result, rows: Ints, genes: Bools | None = None) -> Floats:
+    """Return the cosines between the effects of these rows on the marked `genes` or on all, as rows × rows.
+
+    Each gene is scaled by its noise, and each row's own targets are left out. What noise adds to a row's length, and
+    what shared controls add to a product of two rows, is subtracted. A row that cannot be told from noise has NaN.
+    """
+    genes = np.ones(len(result.genes), dtype=bool) if genes is None else genes
+    evidence, usable, (values, variances) = (
+        Evidence(result),
+        _gene_scales(result)[1] & genes,
+        scaled_effects(result, rows, genes),
+    )
+    noise, sd_of_noise = variances.sum(axis=1), np.sqrt(2 * np.einsum("ij,ij->i", variances, variances))
+    del variances
     products = values @ values.T
     length = products.diagonal() - noise
     has_hit = count_other_hits(result, result["de"])[rows] > 0 if "de" in result.pairs else True
@@ -95,42 +108,3 @@ def _error_of_controls(evidence: Evidence, rows: Ints, usable: Bools) -> Floats:
         return np.zeros(len(rows))
     between_guides = np.where(usable, guide_variance_of_controls(result), 0).sum(axis=1)
     return np.asarray(np.sqrt(usable.sum(axis=1)[context] / evidence.n_control[rows, 0] + between_guides[context]))
-
-
-def clustered(result: Result, rows: Ints, most: int) -> tuple[Ints, Floats, Ints]:
-    """Cluster up to `most` of the rows by their similarity, preferring those with most hits beyond their targets.
-
-    Returns the chosen rows in the order of the tree, their matrix of similarities, and each one's cluster. Rows that
-    cannot be told from noise are left out.
-    """
-    if "de" in result.pairs:
-        rows = rows[np.argsort(-count_other_hits(result, result["de"])[rows], kind="stable")]
-    matrix = similarity(result, rows := rows[: 2 * most])
-    kept = np.flatnonzero(~np.isnan(matrix.diagonal()))[:most]
-    rows, matrix = rows[kept], matrix[np.ix_(kept, kept)]
-    if len(rows) < 2:
-        return rows, matrix, np.arange(len(rows))
-    from scipy.cluster import hierarchy
-
-    tree = hierarchy.linkage(1.0 - matrix[np.triu_indices(len(rows), 1)], "average", optimal_ordering=True)
-    order = hierarchy.leaves_list(tree)
-    return (
-        rows[order],
-        matrix[np.ix_(order, order)],
-        hierarchy.fcluster(tree, 1 - _CLUSTER_SIMILARITY, "distance")[order],
-    )
-
-
-def leading_genes(result: Result, rows: Ints, most: int) -> tuple[Ints, Ints]:
-    """Return the genes that a cluster of rows lowers most clearly, and those that it raises, up to `most` of each.
-
-    Only genes that are hits in at least half of the rows, and in at least two, count. A hit on a row's own
-    target does not.
-    """
-    evidence = Evidence(result)
-    with np.errstate(all="ignore"):
-        z = np.nan_to_num(evidence.effect[rows] / np.nan_to_num(evidence.standard_error(rows), nan=1.0)).mean(axis=0)
-    hits = result["de"][rows] & ~indicator(result.targets(), len(result.genes))[rows].toarray()
-    genes = np.flatnonzero(hits.sum(axis=0) >= max(len(rows) / 2, 2))
-    genes = genes[np.argsort(-np.abs(z[genes]), kind="stable")]
-    return genes[z[genes] < 0][:most], genes[z[genes] > 0][:most]

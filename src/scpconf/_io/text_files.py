@@ -41,9 +41,9 @@ def text_records(path: Path, expected: Expected, any_code_page: bool) -> Iterato
 
     With `any_code_page`, bytes that cannot be decoded become U+FFFD instead of raising an error.
     """
-    head = list(islice(filter(str.strip, _decoded_lines(path, any_code_page)), SAMPLE_LINES))
+    head = list(islice(filter(str.strip, decoded_lines(path, any_code_page)), SAMPLE_LINES))
     delimiter = max(_DELIMITERS, key=lambda candidate: _delimiter_score(head, candidate, expected))
-    reader, line = csv.reader(_decoded_lines(path, any_code_page), delimiter=delimiter, skipinitialspace=True), 1
+    reader, line = csv.reader(decoded_lines(path, any_code_page), delimiter=delimiter, skipinitialspace=True), 1
     try:
         for fields in reader:
             yield line, fields
@@ -52,7 +52,7 @@ def text_records(path: Path, expected: Expected, any_code_page: bool) -> Iterato
         raise file_error(path, line, f"{cause}. Is a quotation mark left open?") from None
 
 
-def _decoded_lines(path: Path, any_code_page: bool) -> Iterator[str]:
+def decoded_lines(path: Path, any_code_page: bool) -> Iterator[str]:
     """Yield a file's lines, unzipped and decoded, without byte order marks and DOS end-of-file marks."""
     try:
         with path.open("rb") as raw:

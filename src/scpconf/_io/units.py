@@ -22,6 +22,8 @@ UnitName: TypeAlias = Literal["auto", "counts", "log", "log2", "log10", "linear"
 UNIT_NAMES: tuple[UnitName, ...] = ("auto", "counts", "log", "log2", "log10", "linear", "scaled")
 Aggregate: TypeAlias = Literal["auto", "mean", "sum"]
 LARGEST_LOG = 20.0  # log2 of a million. Larger values are taken not to be logs
+# The units of the effects on readouts: on a score or a gene set, on a cell state, and on a protein
+STANDARD_DEVIATIONS, SHARE_OF_CELLS, FOLD_CHANGE_LESS_ONE = "standard deviations", "share of cells", "fold change − 1"
 _BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 _FIX_NAME_THE_UNIT = "Pass unit='counts' or normalize=True if they are counts, and else unit='log' or unit='linear'."
 

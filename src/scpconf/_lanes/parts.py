@@ -15,6 +15,7 @@ from scpconf._guides.guide_matrix import CALLS_SUFFIX, read_guide_counts, usual_
 from scpconf._guides.labels import usual_label_columns
 from scpconf._io import pipelines
 from scpconf._io.count_files import GENE_FEATURES, Counts, read_matrix
+from scpconf._io.features import ANTIBODIES_KEY, ANTIBODY_FEATURES, read_features, usual_antibodies
 from scpconf._io.genes import GUIDE_FEATURES, Genes, gene_features
 from scpconf._io.ledger import Ledger
 from scpconf._io.matrix import Matrix, Stored
@@ -37,6 +38,7 @@ class Asked:
     guides: str | None = None
     targets: str | None = None
     pairs: Path | None = None
+    gene_sets: Path | None = None
     pert_key: str | None = None
     layer: str | None = None
     mod: str | None = None
@@ -70,7 +72,7 @@ class Piece:
 
 
 def from_pipeline(file: Path, ledger: Ledger, *, as_guides: bool) -> Part:
-    """Read a pipeline's matrix. Features that are neither genes nor guides are set aside."""
+    """Read a pipeline's matrix. Antibodies beside genes go to their `.obsm`. Other features are set aside."""
     adata, part = read_matrix(file), Part(file, repr(ledger.shown(file)), is_named_as_guides=as_guides)
     part.is_typed = "feature_types" in adata.var
     kind = adata.var["feature_types"].to_numpy(object) if part.is_typed else np.full(adata.n_vars, GENE_FEATURES)
@@ -78,7 +80,8 @@ def from_pipeline(file: Path, ledger: Ledger, *, as_guides: bool) -> Part:
     of_guides = [GUIDE_FEATURES, "Custom", *([kind[0]] if as_guides and len(set(kind)) == 1 else [])]
     is_guide = kind == next((name for name in of_guides if name in kind), GUIDE_FEATURES)
     is_gene = (kind == GENE_FEATURES) & ~is_guide
-    _set_other_features_aside(adata.var[~is_gene & ~is_guide], "name", ledger)
+    is_antibody = (kind == ANTIBODY_FEATURES) & ~is_guide & (is_gene.any() and not as_guides)
+    _set_other_features_aside(adata.var[~(is_gene | is_guide | is_antibody)], "name", ledger)
     if is_guide.any():
         part.guides = ad.AnnData(adata.X[:, is_guide], obs=adata.obs[[]], var=adata.var[is_guide])
     if is_gene.any() and not as_guides:
@@ -86,6 +89,9 @@ def from_pipeline(file: Path, ledger: Ledger, *, as_guides: bool) -> Part:
         var = pd.DataFrame({"gene_ids": adata.var_names.array[is_gene]}, symbols)
         part.genes = ad.AnnData(adata.X if is_gene.all() else adata.X[:, is_gene], obs=adata.obs, var=var)
         part.is_typed = part.is_typed and not is_gene.all()
+    if is_antibody.any():
+        names = ad.utils.make_index_unique(pd.Index(adata.var["name"].array[is_antibody]))
+        part.genes.obsm[ANTIBODIES_KEY] = pd.DataFrame(adata.X[:, is_antibody].toarray(), adata.obs_names, names)
     return part
 
 
@@ -165,14 +171,17 @@ def load_genes(part: Part, asked: Asked, ledger: Ledger) -> None:
         Matrix(values).fingerprint  # noqa: B018  this checks a sparse matrix's indices
         return values if is_gene is None else values[:, is_gene]
 
-    var = screen.adata.var
+    var, antibodies = screen.adata.var, usual_antibodies(screen)
     if is_gene is not None:
-        _set_other_features_aside(var[~is_gene & (var["feature_types"] != GUIDE_FEATURES)], None, ledger)
+        _set_other_features_aside(
+            var[~is_gene & ~var["feature_types"].isin([GUIDE_FEATURES, antibodies])], None, ledger
+        )
     part.genes = ad.AnnData(
         loaded(screen.values(None)),
         obs=pd.DataFrame({name: screen.obs(name, "pert_key").array for name in screen.columns}, screen.adata.obs_names),
         var=var if is_gene is None else var[is_gene],
         layers={name: loaded(screen.values(name)) for name in screen.layers},
+        obsm={} if antibodies is None else {ANTIBODIES_KEY: read_features(screen, antibodies)},
         uns={name: screen.adata.uns[name] for name in ("log1p",) if name in screen.adata.uns},
     )
     part.stored = Screen(part.genes)

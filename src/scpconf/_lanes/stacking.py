@@ -11,6 +11,7 @@ from scipy import sparse
 
 from scpconf._io import pipelines
 from scpconf._io.count_files import Counts
+from scpconf._io.features import ANTIBODIES_KEY
 from scpconf._io.genes import ID_COLUMNS, SYMBOL_COLUMNS
 from scpconf._io.ledger import Ledger
 from scpconf._io.screen import LANE, barcode_suffixes
@@ -98,8 +99,11 @@ def stack(parts: list[Part], names: list[str], ledger: Ledger) -> Counts:
     for lane in lanes:  # the genes are in one order now, and their names may repeat or be spelled otherwise
         lane.var = numbers
     values = _stacked_values(lanes) if all(sparse.issparse(lane.X) for lane in lanes) else None
+    antibodies = [lane.obsm.pop(ANTIBODIES_KEY, lane.obs[[]]) for lane in lanes]
     joined = ad.concat(lanes, keys=names, index_unique="-", uns_merge="same")
     joined.var = var
+    if any(own.shape[1] for own in antibodies):  # a lane that lacks an antibody has no values of it
+        joined.obsm[ANTIBODIES_KEY] = pd.concat(antibodies).set_axis(joined.obs_names)
     if values is not None:
         joined.X = values
     return joined

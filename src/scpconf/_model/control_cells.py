@@ -15,7 +15,7 @@ from scpconf._tally.members import as_members
 from scpconf._util import findings
 from scpconf.core._tails import gamma_lower_tail, nonzero_share
 from scpconf.core._threads import map_threads
-from scpconf.core._types import Floats, Ints
+from scpconf.core._types import Array, Floats, Ints
 
 _FEWEST_CELLS = 30  # to measure a skewness on
 # At the usual FDR, 5% of null groups get a hit. A doubt is reported if skewness would raise that above `_TOO_MANY`.
@@ -63,6 +63,17 @@ class Shapes:
             thinning=means[6],
             one_count=np.array([worth[own].sum() / max(len(own), 1) for own in samples]),
         )
+
+
+def describe_readouts(design: Design) -> dict[str, Array]:
+    """Return the per-gene arrays of readouts: their `unit`, and their skewness among all tested control cells."""
+    skewness = []
+    for k in range(max(len(design.contexts), 1)):
+        values = design.source.matrix.values[design.is_reference & design.in_context(k) & (design.half == 0)]
+        values = values - values.mean(axis=0, dtype=np.float64)
+        with np.errstate(all="ignore"):
+            skewness.append(_skewness(*(np.mean(values**power, axis=0) for power in (1, 2, 3))))
+    return {"unit": np.array([design.readout_units] * len(skewness)), "control_skewness": np.array(skewness)}
 
 
 def _skewness(mean: Floats, square: Floats, cube: Floats) -> Floats:

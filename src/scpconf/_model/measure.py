@@ -13,7 +13,7 @@ from scpconf._model import counts, depth, nuisances, replicates, signature
 from scpconf._model.arrays import OF_CONTROL_GUIDES, Model, flag_genes
 from scpconf._model.caveats import RestsOn, RowParts
 from scpconf._model.contrast import Contrast
-from scpconf._model.control_cells import Shapes, doubt_tails
+from scpconf._model.control_cells import Shapes, describe_readouts, doubt_tails
 from scpconf._model.control_guides import ControlGuides, concentrations, list_control_guides
 from scpconf._model.fit import Fit
 from scpconf._model.levels import RelativeVariance
@@ -131,7 +131,7 @@ def _fit_model(
     if by_replicate is not None:
         model = replace(model, replicates=replicates.Replicates(design, fit, by_replicate))
     if not facts.non_negative:
-        return model, {}
+        return model, {} if design.readout_units is None else describe_readouts(design)
 
     one_count, is_exact = depth.worth_of_one_count(design, source)
     with np.errstate(all="ignore"):
@@ -173,6 +173,7 @@ def of_counts(screen: Screen, design: Design, result: Result) -> Result:
     mean, variance = counts.control_counts(result)
     of_rows = result["linear_control_mean"] if "linear_control_mean" in result.pairs else mean[result.row_context]
     pairs = {"effect": result["linear_mean"] - of_rows, "variance": result["linear_variance"]}
+    pairs["linear_mean"] = result["linear_mean"]
     pairs |= {"control_variance": result["linear_control_variance"]} if design.facts.against == "rest" else {}
     rows = result.rows.drop(columns=["tested_n_cells", "tested_n_control"], errors="ignore")
     return replace(result, rows=rows, pairs=pairs, per_gene={"control_mean": mean, "control_variance": variance})

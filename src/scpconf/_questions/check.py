@@ -29,6 +29,7 @@ from scpconf._steps import runner
 from scpconf._steps.graph import INTERVALS, TESTS
 from scpconf._steps.public_call import sort_keywords
 from scpconf._util import messages
+from scpconf._util.messages import listing
 from scpconf._util.options import Params
 from scpconf.core._types import Ints
 
@@ -41,7 +42,10 @@ _ENOUGH_RANDOM_GROUPS = 18
 
 def why_not(run: Run) -> str | None:
     """Return why the run's effects cannot be checked, with the fix; `None` if they can."""
-    facts = run.result.facts
+    facts, stored = run.result.facts, run.result.check
+    if run.standalone and run.result.readout_units is not None:
+        again = "These readouts were analysed anew since their check, and hold no cells. Run `tl.readouts` again."
+        return (stored or again) if isinstance(stored, str) else None
     if not run.holds_values:
         return "The check runs the analysis again, and this object holds no cells. Pass the screen."
     if facts.against != "control" and not facts.high_moi:
@@ -56,6 +60,10 @@ def why_not(run: Run) -> str | None:
 
 def check(run: Run, keywords: Params, seed: int) -> pd.DataFrame:
     """Check the stored analysis, or the default one, with these further keywords of `tl.selective_conformal`."""
+    if isinstance(run.result.check, pd.DataFrame):
+        if keywords:
+            raise ValueError(f"Readouts hold no cells, and were checked as they were made. Drop {listing(keywords)}.")
+        return run.result.check.copy()
     options, changes = sort_keywords(_stored_keywords(run.result) | keywords)
     of_effects = EffectOptions.among(changes)
     if not run.result.has_effects or not why_not(run) or of_effects:
@@ -85,6 +93,16 @@ def check(run: Run, keywords: Params, seed: int) -> pd.DataFrame:
     return report(
         held_out, nulls, whole.result, options.alpha, changes.get("fdr", result.options(CallOptions).fdr), rng
     )
+
+
+def table_or_reason(run: Run) -> pd.DataFrame | str:
+    """Check the run's analysis, and return the table, or the reason why it cannot be checked."""
+    if reason := why_not(run):
+        return reason
+    try:
+        return check(replace(run), {}, seed=0)
+    except ValueError as error:  # there are too few controls
+        return str(error)
 
 
 def _stored_keywords(result: Result) -> Params:

@@ -23,12 +23,13 @@ _OF_STATUS = {
 }
 
 
-def describe_ledger(run: Run, cells: pd.DataFrame | None, ledger: Ledger) -> pd.DataFrame:
+def describe_ledger(run: Run, cells: pd.DataFrame | None, ledger: Ledger, proteins: list[str]) -> pd.DataFrame:
     """Return the table of ledger.csv. `cells` is that of `get.cells`, where the screen has single cells.
 
-    Guides, features and columns that were set aside have a line each, but for the genes without counts.
+    Guides, features and columns that were set aside have a line each, but for the genes without counts. The
+    `proteins` were tested as readouts.
     """
-    entries = [*ledger.files.values(), *ledger.entries, *_of_features(run)]
+    entries = [*ledger.files.values(), *ledger.entries, *_of_features(run, proteins)]
     if cells is not None:
         entries = [entry for entry in entries if not (entry.what == "cells" and entry.used)]
         entries += [*_of_cells(run, cells, ledger), *_of_guides(run, cells["used"].to_numpy())]
@@ -84,11 +85,14 @@ def _of_guides(run: Run, is_used: Bools) -> Iterator[Entry]:
             yield Entry("guides", int(marked.sum()), False, reason, names=tuple(np.array(names, object)[marked]))
 
 
-def _of_features(run: Run) -> Iterator[Entry]:
+def _of_features(run: Run, proteins: list[str]) -> Iterator[Entry]:
     """Count the genes that got a test in some context, and the others by their status."""
     by_context = run.result.per_gene["status"]
     status = np.where((by_context == "ok").any(axis=0), "ok", by_context[0])
     yield Entry("features", int(np.count_nonzero(status == "ok")), True)
+    if proteins:
+        yield Entry("features", len(proteins), True, "antibodies")
+        status[(status == "other feature") & run.result.genes.names.isin(proteins)] = "ok"
     for name, reason in _OF_STATUS.items():
         if (marked := status == name).any():
             entry = Entry("features", int(marked.sum()), False, reason)

@@ -10,7 +10,7 @@ from scpconf._report.files import files_of
 from scpconf._report.folder import Folder
 from scpconf._result.run import Run
 from scpconf._result.store import DEFAULT_KEY
-from scpconf._util.arguments import Data
+from scpconf._util.arguments import Data, OneOrMore, Pathways
 from scpconf._util.docstrings import shared
 
 
@@ -22,6 +22,8 @@ def write_report(
     title: str = "Perturbation screen",
     overwrite: bool = False,
     reference: str | None = None,
+    gene_sets: Pathways | None = None,
+    readouts: OneOrMore | None = None,
     key: str = DEFAULT_KEY,
     mod: str | None = None,
 ) -> Path:
@@ -43,13 +45,16 @@ def write_report(
         Replace an earlier report. A folder that holds anything else is never replaced.
     reference
         The context that each other one is compared with. By default one that is called a control, or else the first.
+    gene_sets, readouts
+        Gene sets, and columns of `.obs` or places of features, to test as :func:`~scpconf.tl.readouts` does. Antibodies
+        under a usual name are tested in any case.
     {reading}
 
     Returns
     -------
     The path of `report.html`. Beside it are `hits.csv`, `perturbations.csv` and `result.h5ad`, and where they apply
-    `differences.csv`, `guides.csv`, `cells.csv`, `ledger.csv` and `calibration.csv`, and the page's pictures as SVG in
-    `figures/`. A label that a spreadsheet would take for a formula has an apostrophe in front.
+    `differences.csv`, `readouts.csv`, `guides.csv`, `cells.csv`, `ledger.csv` and `calibration.csv`, and the page's
+    pictures as SVG in `figures/`. A label that a spreadsheet would take for a formula has an apostrophe in front.
 
     Examples
     --------
@@ -62,4 +67,5 @@ def write_report(
     run = Run.open(adata, key, mod)
     place = Folder(Path(folder).expanduser(), overwrite, [*filter(None, [run.screen.adata.filename])])
     place.try_out()
-    return place.write(files_of(gather(run, {"reference": reference}), str(title)))
+    options = {"reference": reference, "gene_sets": gene_sets, "readouts": readouts}
+    return place.write(files_of(gather(run, options), str(title)))

@@ -16,7 +16,7 @@ _LONGEST_NAME = 22
 _NO_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-class _Chart:
+class Chart:
     """A canvas with one panel. Texts are nodes, and never markup."""
 
     def __init__(self, title: str, height: float, left: float = 52, width: float = _WIDTH, bottom: float = 40) -> None:
@@ -66,7 +66,7 @@ class _Chart:
         )
 
     def name_line(self, name: str, y: float) -> None:
-        self.add("text", _short(name), x=self.left - 5, y=y + 4, text_anchor="end")
+        self.add("text", short(name), x=self.left - 5, y=y + 4, text_anchor="end")
 
     def svg(self) -> str:
         return ElementTree.tostring(self.root, encoding="unicode")
@@ -91,18 +91,19 @@ def _number(value: float) -> str:
     return f"{value / 1e6:g}M" if value >= 1e6 else f"{value / 1e3:g}k" if value >= 1e4 else f"{value + 0:,g}"
 
 
-def _short(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+def short(name: str, most: int = _LONGEST_NAME) -> str:
+    """Cut a name down to `most` characters."""
+    return name if len(name) <= most else f"{name[: most - 1]}…"
 
 
 def _room_for(names: Sequence[str]) -> float:
-    return 12 + 0.68 * _FONT * max((len(_short(name)) for name in names), default=0)
+    return 12 + 0.68 * _FONT * max((len(short(name)) for name in names), default=0)
 
 
 def histogram(title: str, x_name: str, y_name: str, series: Mapping[str, Floats], *, logs: bool = False) -> str:
     """Of one or two series of numbers that are not negative. With `logs`, both axes are logarithmic."""
     largest = max(float(np.max(values, initial=1)) for values in series.values())
-    chart, step = _Chart(title, 230), np.ceil((largest + 1) / 40)
+    chart, step = Chart(title, 230), np.ceil((largest + 1) / 40)
     if logs:
         edges = np.unique(np.geomspace(1, largest + 1, 40).round()) - 0.5
         edges[-1], places = largest + 0.5, np.log10(edges)
@@ -125,7 +126,7 @@ def histogram(title: str, x_name: str, y_name: str, series: Mapping[str, Floats]
 
 def bars(title: str, x_name: str, counts: Mapping[str, int]) -> str:
     """A named bar for each count; the first is in colour."""
-    chart = _Chart(title, 76 + 1.4 * _LINE * len(counts), _room_for(list(counts)))
+    chart = Chart(title, 76 + 1.4 * _LINE * len(counts), _room_for(list(counts)))
     chart.x_axis(x_name, 0, 1.3 * max(*counts.values(), 1))
     for k, (name, count) in enumerate(counts.items()):
         chart.name_line(name, y := chart.top + 1.4 * _LINE * (k + 0.5))
@@ -137,7 +138,7 @@ def bars(title: str, x_name: str, counts: Mapping[str, int]) -> str:
 def intervals(title: str, x_name: str, names: Sequence[str] | None, values: Floats, unchanged: float) -> str:
     """Lines of (estimate, lower, upper), from the top. Without `names` they lie close together."""
     pitch = _LINE if names else min(_LINE, 260 / len(values))
-    chart = _Chart(title, 76 + pitch * len(values), _room_for(names) if names else 20)
+    chart = Chart(title, 76 + pitch * len(values), _room_for(names) if names else 20)
     # The interval of a target with next to no counts would squeeze all others, and is cut at the edge.
     low, high = np.quantile(values[:, 0], [0.02, 0.98])
     low, high = min(low, 0), max(high, unchanged)
@@ -158,7 +159,7 @@ def intervals(title: str, x_name: str, names: Sequence[str] | None, values: Floa
 def quantiles(title: str, expected: Floats, observed: Floats) -> str:
     """P-values against those that chance gives."""
     x, y = (-np.log10(np.maximum(values, 1e-300)) for values in (expected, observed))
-    chart, end = _Chart(title, 260), 1.05 * float(x.max(initial=1))
+    chart, end = Chart(title, 260), 1.05 * float(x.max(initial=1))
     chart.x_axis("Evidence that chance gives (−log10 p)", 0, end)
     chart.y_axis("Evidence found (−log10 p)", max(1.05 * float(y.max(initial=1)), end))
     chart.line(chart.x(0), chart.y(0), chart.x(end), chart.y(end), stroke_dasharray="4 3")
@@ -169,15 +170,15 @@ def quantiles(title: str, expected: Floats, observed: Floats) -> str:
 
 def against_each_other(first: str, second: str, size: str, differing: Floats, others: Floats) -> str:
     """Draw the pairs' sizes in the `first` context against those in the `second`. Each point is (second, first)."""
-    chart, drawn = _Chart(f"{_short(first)} against {_short(second)}", 390), np.vstack([differing, others])
+    chart, drawn = Chart(f"{short(first)} against {short(second)}", 390), np.vstack([differing, others])
     low, high = 1.08 * float(drawn.min(initial=-1)), 1.08 * float(drawn.max(initial=1))
-    chart.x_axis(f"{size} in {_short(second)}", low, high)
-    chart.y_axis(f"{size} in {_short(first)}", high, low=low)
+    chart.x_axis(f"{size} in {short(second)}", low, high)
+    chart.y_axis(f"{size} in {short(first)}", high, low=low)
     is_higher = differing[:, 1] > differing[:, 0]
     kinds = {
         "no clear difference": (others, PALE),
-        f"higher in {_short(first)}": (differing[is_higher], VERMILION),
-        f"lower in {_short(first)}": (differing[~is_higher], BLUE),
+        f"higher in {short(first)}": (differing[is_higher], VERMILION),
+        f"lower in {short(first)}": (differing[~is_higher], BLUE),
     }
     for k, (name, (points, colour)) in enumerate(kinds.items()):
         dots = "".join(f"M{chart.x(across):.1f} {chart.y(up):.1f}h0" for across, up in points)
@@ -191,7 +192,7 @@ def heatmap(title: str, names: Sequence[str], matrix: Floats, cluster: Ints) -> 
     """Values from −1 to 1 in blue to red, with a frame round each cluster of several."""
     room, pitch = _room_for(names), float(np.clip(280 / len(names), 12, 30))
     side = pitch * len(names)
-    chart = _Chart(title, 28 + side + room + 24, room, max(room + side + 14, _WIDTH), room + 24)
+    chart = Chart(title, 28 + side + room + 24, room, max(room + side + 14, _WIDTH), room + 24)
     for (row, column), value in np.ndenumerate(matrix):
         if abs(value) >= 0.05:
             place = {"x": room + pitch * column, "y": chart.top + pitch * row, "width": pitch, "height": pitch}
@@ -204,7 +205,7 @@ def heatmap(title: str, names: Sequence[str], matrix: Floats, cluster: Ints) -> 
     for k, name in enumerate(names):
         chart.name_line(name, chart.top + pitch * (k + 0.5))
         turned = f"translate({room + pitch * (k + 0.5) + 4:.1f} {chart.bottom + 5:.1f}) rotate(-90)"
-        chart.add("text", _short(name), transform=turned, text_anchor="end")
+        chart.add("text", short(name), transform=turned, text_anchor="end")
     for k, (words, colour) in enumerate(
         (("■ alike (1)", VERMILION), ("□ unrelated (0)", GREY), ("■ opposite (−1)", BLUE))
     ):

@@ -12,7 +12,6 @@ import pandas as pd
 from scpconf._calibration.methods import IntervalOptions
 from scpconf._guides.guide_calls import as_umis
 from scpconf._guides.guide_matrix import read_guide_counts
-from scpconf._inference import similarity
 from scpconf._inference.activity import describe_rows, is_activation
 from scpconf._inference.calls import CallOptions
 from scpconf._inference.shrinkage import ShrinkOptions
@@ -25,6 +24,8 @@ from scpconf._questions.by_guide import describe_guides
 from scpconf._questions.cells import describe_cells
 from scpconf._questions.ledger import describe_ledger, lanes_of_cells
 from scpconf._report.differences import AgainstReference, as_one_table, choose_reference, compare_with_reference
+from scpconf._report.overview import Overview
+from scpconf._report.readouts import ReadoutTables, tables_of, wanted_of
 from scpconf._result.empty_genes import narrowed
 from scpconf._result.promises import CONFIDENCE_INTERVALS, are_met
 from scpconf._result.result import Result
@@ -37,32 +38,6 @@ from scpconf._util.findings import Finding
 from scpconf._util.options import Params
 from scpconf.core._types import Floats, Ints
 from scpconf.get._pairs import hits_table
-
-_MOST_IN_OVERVIEW, _LEADING = 50, 8  # perturbations, and genes that a cluster moves each way
-
-
-@dataclass(frozen=True, kw_only=True)
-class Overview:
-    """The perturbations with most hits, in the order of their similarity."""
-
-    names: list[str]
-    matrix: Floats  # the similarity of each two of them
-    cluster: Ints  # the cluster that each belongs to
-    clusters: list[dict[str, list[str]]]  # of two rows or more: `members`, and the genes `lowered` and `raised`
-
-    @classmethod
-    def of(cls, result: Result) -> Overview:
-        """Cluster the rows with most hits, and find the genes that each cluster moves."""
-        rows, matrix, cluster = similarity.clustered(
-            result, np.flatnonzero(result["de"].any(axis=1)), _MOST_IN_OVERVIEW
-        )
-        clusters = []
-        for members in (rows[cluster == k] for k in pd.unique(cluster) if (cluster == k).sum() > 1):
-            lowered, raised = (
-                list(result.genes.shown[own]) for own in similarity.leading_genes(result, members, _LEADING)
-            )
-            clusters.append({"members": list(result.row_names[members]), "lowered": lowered, "raised": raised})
-        return cls(names=list(result.row_names[rows]), matrix=matrix, cluster=cluster, clusters=clusters)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +54,7 @@ class Contents:
     umis: tuple[Floats, Floats] | None  # the UMI counts of guides where they were called, and where they were not
     cells_per_guide: Floats | None
     overview: Overview
+    readout_tables: ReadoutTables | None
     compared: list[AgainstReference]  # each context against the reference
     cells: pd.DataFrame | None  # a line for each cell; `None` without single cells
     ledger: pd.DataFrame  # what became of each file, and of each lane's cells, the guides and the features
@@ -90,6 +66,11 @@ class Contents:
     def differences(self) -> pd.DataFrame | None:
         """The pairs that differ between any context and the reference; `None` without such a comparison."""
         return as_one_table(self.compared)
+
+    @property
+    def readouts(self) -> pd.DataFrame | None:
+        """A line for each perturbation and readout; `None` without readouts."""
+        return None if self.readout_tables is None else self.readout_tables.pairs
 
     @property
     def n_screen_hits(self) -> int:
@@ -122,7 +103,15 @@ class Contents:
         return f"{used} Left out: {reasons}." if reasons else used
 
 
-STAGES = ("reading the cells", "testing each guide", "calibrating", "checking", "estimating the effects")
+OF_THE_REPORT = ("coverage", "reference", "readouts", "gene_sets")  # the options that the main call lacks
+STAGES = (
+    "reading the cells",
+    "testing each guide",
+    "testing the readouts",
+    "calibrating",
+    "checking",
+    "estimating the effects",
+)
 
 
 def gather(
@@ -138,7 +127,8 @@ def gather(
     of the `STAGES` starts. Their order keeps the peak of memory low: each runs before the result grows further.
     """
     options, stages, run.is_for_report = dict(options or {}), iter(STAGES), True
-    coverage, reference = options.pop("coverage", None), options.pop("reference", None)
+    coverage, reference, names_of_readouts, gene_sets = (options.pop(name, None) for name in OF_THE_REPORT)
+    wanted = wanted_of(run.screen, names_of_readouts, gene_sets)
     early = {name: options.pop(name) for step in (NOISE, TESTS, CALLS) for name in step.options.among(options)}
     begin(next(stages))
     of_effects = {name: options.pop(name) for name in EffectOptions.among(options)}
@@ -155,35 +145,43 @@ def gather(
     begin(next(stages))
     with findings.collecting() as of_guides:
         guides = describe_guides(run, fdr, alpha)
+
+    begin(next(stages))
+    with findings.collecting() as of_readouts:
+        readouts = tables_of(run, wanted, alpha)
     begin(next(stages))
     if options or INTERVALS.name not in run.result.params:
         calibrate(run, {"alpha": run.result.options(IntervalOptions).alpha, "fallback": "genes"} | options)
     begin(next(stages))
-    calibration = _calibration(replace(run, result=replace(run.result, findings=(*of_files, *run.result.findings))))
+    with_all_findings = replace(run, result=replace(run.result, findings=(*of_files, *run.result.findings)))
+    calibration = check.table_or_reason(with_all_findings)
     begin(next(stages))
     is_stale = SHRINKAGE.name not in run.result.params or coverage or stored["alpha"] != alpha
     if is_stale and are_met(CONFIDENCE_INTERVALS, run.result):
         runner.update(run, SHRINKAGE, ShrinkOptions(alpha=alpha, coverage=coverage or ShrinkOptions.coverage))
-    whole = replace(with_statistics(run.result), findings=(*of_files, *run.result.findings, *of_guides))
+    whole = replace(with_statistics(run.result), findings=(*of_files, *run.result.findings, *of_guides, *of_readouts))
     result = narrowed(run.result)
     hits, hit_pairs = hits_table(result, result.select(None))
     cells = describe_cells(run).reset_index(names="cell") if run.has_cells else None
     if cells is not None and (lanes := lanes_of_cells(run)) is not None:
         cells[LANE] = lanes.array
+    overview = Overview.of(result, fdr, None if readouts is None else readouts.pairs)
+    of_rows = describe_rows(result, fdr, alpha).assign(cluster=overview.of_all.as_column(len(result.rows)))
     return Contents(
         result=replace(with_statistics(result), findings=whole.findings),
         whole=whole,
         var=in_memory(run.screen.adata.var),
-        perturbations=describe_rows(result, fdr, alpha).set_axis(result.row_names),
+        perturbations=of_rows.set_axis(result.row_names),
         hits=hits,
         hit_pairs=hit_pairs,
         guides=_with_control_guides(guides, result, calibration),
         umis=_umis(run),
         cells_per_guide=_cells_per_guide(run),
-        overview=Overview.of(result),
+        overview=overview,
+        readout_tables=readouts,
         compared=compare_with_reference(result, reference, fdr),
         cells=cells,
-        ledger=describe_ledger(run, cells, ledger or Ledger()),
+        ledger=describe_ledger(run, cells, ledger or Ledger(), [] if readouts is None else readouts.features),
         calibration=calibration,
         alpha=alpha,
         fdr=fdr,
@@ -226,13 +224,3 @@ def _cells_per_guide(run: Run) -> Floats | None:
     if design is None or design.guides is None or not run.has_cells:
         return None
     return np.bincount(design.guides.codes[design.guides.codes >= 0]).astype(np.float64)
-
-
-def _calibration(run: Run) -> pd.DataFrame | str:
-    """Run the check, and return its table, or the reason why it cannot be run."""
-    if reason := check.why_not(run):
-        return reason
-    try:
-        return check.check(replace(run), {}, seed=0)
-    except ValueError as error:  # too few controls; the report says so, first of all
-        return str(error)

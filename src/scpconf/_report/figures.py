@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from scpconf._report import charts
+from scpconf._report import charts, screen_map
 from scpconf._report.contents import Contents
 
 _MOST_NAMES, _MOST_LINES = 40, 400
@@ -32,10 +32,12 @@ def draw(contents: Contents) -> dict[str, str]:
         figures["cells"] = charts.bars("Where the cells went", "Cells", {"used": cells["used"].sum(), **reasons})
     if contents.perturbations["target_effect"].notna().any():
         figures["targets"] = _targets(contents)
-    if len(contents.overview.names) > 1:
-        overview = contents.overview
+    overview, names = contents.overview, contents.result.row_names
+    if overview.programmes:
+        figures["map"] = screen_map.draw(overview, names[overview.of_all.rows].tolist())
+    if len((strongest := overview.strongest).rows) > 1:
         figures["similarity"] = charts.heatmap(
-            "Which perturbations act alike", overview.names, overview.matrix, overview.cluster
+            "Which perturbations act alike", names[strongest.rows].tolist(), strongest.similarity, strongest.number
         )
     for number, one in enumerate(contents.compared[:_MOST_COMPARISONS], 1):
         if one.table is not None and one.points is not None:

@@ -61,12 +61,30 @@ def paragraph(contents: Contents) -> str:
             f"Each context's fold changes were compared with those in “{contents.compared[0].second}” by a "
             f"quasi-likelihood ratio test, at a false discovery rate of {contents.fdr:g} over all its pairs."
         )
+    sentences += [] if contents.readout_tables is None else _readouts(set(contents.readout_tables.about["kind"]))
+    if contents.overview.largest:
+        sentences.append(
+            "Perturbations with a phenotype were clustered by average linkage on the cosines of their effects, with "
+            "the cut that had the best silhouette."
+        )
     if "shrunk" in result.pairs and result.asked.fold_change == "counts":
         sentences.append(
             f"Estimates were shrunk by empirical Bayes across genes and perturbations, and have "
             f"{1 - contents.alpha:.0%} confidence intervals."
         )
     return " ".join(filter(None, sentences))
+
+
+def _readouts(kinds: set[str]) -> list[str]:
+    """Say how each kind of readout that was tested was made."""
+    how = {
+        "gene set": "A cell's score of a gene set was the weighted mean of its genes' normalised counts, each "
+        "standardised on the control cells, and without the perturbation's own target.",
+        "protein": "Each antibody's count was divided by a size from the cell's other antibodies and its depth, "
+        "leaving out those that its perturbation moved.",
+    }
+    tested = "Readouts were tested like genes, at a false discovery rate of their own."
+    return [*(sentence for kind, sentence in how.items() if kind in kinds), tested]
 
 
 def _effects(result: Result) -> list[str]:

@@ -34,6 +34,7 @@ def render(contents: Contents, title: str, figures: Mapping[str, str]) -> str:
         verdict_text=reword_by_sentence(
             f"No check was made. {check}" if isinstance(check, str) else check.attrs["verdict"]
         ),
+        readouts_verdict=_verdict_on_readouts(contents),
         has_check=not isinstance(check, str),
         doubts=contents.said("doubt"),
         adjustments=contents.said("adjusted"),
@@ -56,6 +57,14 @@ def render(contents: Contents, title: str, figures: Mapping[str, str]) -> str:
         options=methods.options(contents.result),
         versions=methods.versions(),
     )
+
+
+def _verdict_on_readouts(contents: Contents) -> str:
+    """Return the verdict of the readouts' own check, if that failed."""
+    check = "" if contents.readout_tables is None else contents.readout_tables.check
+    if isinstance(check, str) or check.attrs["level"] != "failed":
+        return ""
+    return reword_by_sentence(check.attrs["verdict"])
 
 
 def _numbers(contents: Contents) -> list[tuple[str, str, str]]:

@@ -15,7 +15,7 @@ from scpconf._result.result import Result
 from scpconf.core._types import Floats, Ints
 
 # About what each table may add to the page, in bytes
-_ROOM = {"hits": 7_000_000, "perturbations": 2_000_000, "guides": 3_000_000}
+_ROOM = {"hits": 7_000_000, "perturbations": 2_000_000, "guides": 3_000_000, "readouts": 1_500_000}
 _IN_CLOUDS, _FEWEST_IN_A_CLOUD = 20_000, 12  # pairs that are no hits, in all the volcano plots and in each
 _OF_TARGET = ["n_cells", "target", "knockdown", "knockdown_lower", "knockdown_upper", "n_hits", "qvalue"]
 _COLUMNS = {
@@ -31,7 +31,8 @@ _COLUMNS = {
         "band_upper",
         "caveat",
     ],
-    "perturbations": ["row", "name", *_OF_TARGET, "active", "has_phenotype"],
+    "perturbations": ["row", "name", *_OF_TARGET, "active", "has_phenotype", "cluster", "neighbours"],
+    "readouts": ["row", "readout", "change", "change_lower", "change_upper", "unit", "screen_qvalue", "caveat"],
     "guides": ["row", "guide", *_OF_TARGET[:-1], "agreement", "relative_strength"],
 }
 Lists = dict[str, list[object]]
@@ -41,15 +42,16 @@ def of(contents: Contents) -> tuple[dict[str, object], dict[str, tuple[int, int]
     """The data, and for each table how many of how many lines are in it."""
     result, of_rows, guides = contents.result, contents.perturbations, contents.guides
     guides = pd.DataFrame() if guides is None else _with_rows(guides[~guides["control"]], of_rows)
+    neighbours = [contents.overview.neighbours.get(row, []) for row in range(len(of_rows))]
+    of_rows = of_rows.assign(row=np.arange(len(of_rows)), name=of_rows.index, neighbours=neighbours)
     tables = {
-        "perturbations": of_rows.assign(row=np.arange(len(of_rows)), name=of_rows.index).sort_values(
-            ["n_hits", "qvalue"], ascending=[False, True]
-        ),
+        "perturbations": of_rows.sort_values(["n_hits", "qvalue"], ascending=[False, True]),
+        "readouts": _hits_of_readouts(contents.readouts),
         "hits": _hits(contents),
         "guides": guides,
     }
     data = {name: _as_lists(table, _COLUMNS[name], _ROOM[name]) for name, table in tables.items()}
-    totals = {"perturbations": len(of_rows), "hits": len(contents.hits), "guides": len(guides)}
+    totals = {name: len(table) for name, table in tables.items()} | {"hits": len(contents.hits)}
     about = {
         "size": "log2 fold change" if fold_changes.has_fold_changes(result) else "effect",
         "activates": contents.activates,
@@ -81,11 +83,27 @@ def _hits(contents: Contents) -> pd.DataFrame:
     name = "log2_fold_change" if fold_changes.has_fold_changes(result) else "shrunk" if "shrunk" in hits else "effect"
     hits = hits.rename(columns={name + end: "size" + end for end in ("", "_lower", "_upper")})
     lower, upper = _bands(result, rows, genes)
-    part, column = (hits[name].astype(object) for name in ("rests_on", "explained_by"))
-    hits["caveat"] = ("explained by " + column.dropna()).combine_first("rests on " + part.dropna()).astype(object)
+    hits["caveat"] = _caveats(hits)
     return hits.assign(
         row=rows, gene=genes, evidence=_evidence(hits["de_pvalue"].to_numpy()), band_lower=lower, band_upper=upper
     )
+
+
+def _caveats(hits: pd.DataFrame) -> pd.Series:
+    """Put each hit's caveat in words."""
+    part, column = (hits[name].astype(object) for name in ("rests_on", "explained_by"))
+    return ("explained by " + column.dropna()).combine_first("rests on " + part.dropna()).astype(object)
+
+
+def _hits_of_readouts(pairs: pd.DataFrame | None) -> pd.DataFrame:
+    """Return the hits among the readouts, the clearest first. A protein's `change` is its log2 fold change."""
+    if pairs is None:
+        return pd.DataFrame()
+    hits = pairs[pairs["hit"]].sort_values("pvalue", kind="stable").reset_index(names="row")
+    is_protein = hits["kind"] == "protein"
+    for end in ("", "_lower", "_upper"):
+        hits["change" + end] = hits["log2_fold_change" + end].where(is_protein, hits["effect" + end])
+    return hits.assign(unit=hits["unit"].mask(is_protein, "log2 fold change"), caveat=_caveats(hits))
 
 
 def _evidence(pvalues: Floats) -> Floats:

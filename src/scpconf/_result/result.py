@@ -17,12 +17,13 @@ from scpconf._io.genes import Genes
 from scpconf._io.matrix import Stored
 from scpconf._io.names import BETWEEN_VALUES, text
 from scpconf._io.options import EffectOptions, Facts
+from scpconf._io.units import SHARE_OF_CELLS
 from scpconf._tally.columns import GeneColumns
 from scpconf._util.arguments import as_list
 from scpconf._util.findings import Finding
 from scpconf._util.messages import listing, nearest
 from scpconf._util.options import Options, Params
-from scpconf.core._types import Array, Bools, Floats, Ints, Rows
+from scpconf.core._types import Array, Bools, Floats, Ints, Rows, Texts
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)
 
@@ -72,6 +73,7 @@ class Result:
     findings: tuple[Finding, ...] = ()
     params: Mapping[str, Params] = field(default_factory=dict)  # the records of the later steps whose output is here
     pending: Mapping[str, Params] = field(default_factory=dict)  # the records of dropped steps, for when they run again
+    check: pd.DataFrame | str = ""  # of readouts, which keep no cells: the check's table, or why there is none
     n_left_out: int = 0  # empty genes that are not among `genes`: see `empty_genes.py`
     _loaded: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
@@ -92,6 +94,7 @@ class Result:
             graphs=_merged(self.graphs, output.graphs),
             params={**self.params, options.step: _merged(options.to_params(), output.notes)},
             pending=_merged(self.pending, {options.step: None}),
+            check="",
         )
 
     def without(self, step: str, names: Collection[str]) -> Result:
@@ -158,6 +161,16 @@ class Result:
     def has_errors(self) -> bool:
         """Whether the effects have standard errors: from their variances, or from another tool's table."""
         return self.has_variances or "table_error" in self.pairs
+
+    @property
+    def readout_units(self) -> Texts | None:
+        """The unit of each readout; `None` in a result of genes."""
+        return self.per_gene["unit"][0] if "unit" in self.per_gene else None
+
+    @property
+    def is_amount(self) -> Bools:
+        """Marks the readouts that are amounts, and no cell states. Their zero is not a floor that most cells lie at."""
+        return np.zeros(len(self.genes), bool) if self.readout_units is None else self.readout_units != SHARE_OF_CELLS
 
     @property
     def has_guide_noise(self) -> bool:

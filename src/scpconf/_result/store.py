@@ -168,6 +168,7 @@ def _read_result(adata: ad.AnnData, entry: Params, genes: Genes, prefix: str) ->
         control_guides=_as_text(entry.get("control_guides", pd.DataFrame())),
         findings=tuple(Finding.from_record(line) for line in entry.get("findings", pd.DataFrame()).to_dict("records")),
         params=params,
+        check=_read_check(entry.get("check", "")),
         pending={step: record for step, record in _by_step(entry.get("pending", {})).items() if step not in params},
     )
     fits = all(array.shape == result.shape for array in pairs.values()) and "perturbation" in result.rows
@@ -178,6 +179,15 @@ def _read_result(adata: ad.AnnData, entry: Params, genes: Genes, prefix: str) ->
     if not fits:
         raise _MismatchError
     return result
+
+
+def _read_check(stored: Params | str) -> pd.DataFrame | str:
+    """Return the check that a result of readouts holds, with the table's `attrs`."""
+    if isinstance(stored, str):
+        return stored
+    table = _as_text(stored["table"])
+    table.attrs = json.loads(stored["attrs"])
+    return table
 
 
 def _graph(stored: Stored) -> sparse.csr_matrix:
@@ -386,7 +396,7 @@ def _without_large_arrays(result: Result, var: pd.DataFrame | None) -> ad.AnnDat
 
 def _describe(result: Result, standalone: bool) -> Params:
     """Return the result's entry for `.uns`. Empty parts are left out, since formats disagree on how to store them."""
-    kinds = ("pairs", _PER_ROW, "per_gene", "features", "graphs")
+    kinds, check = ("pairs", _PER_ROW, "per_gene", "features", "graphs"), result.check
     entry = {
         "layout": LAYOUT,
         "standalone": standalone,
@@ -400,6 +410,7 @@ def _describe(result: Result, standalone: bool) -> Params:
         "skipped": _categorical(result.skipped),
         "control_guides": _categorical(result.control_guides),
         "findings": _categorical(pd.DataFrame([one.to_record() for one in result.findings])),
+        "check": check if isinstance(check, str) else {"table": _categorical(check), "attrs": json.dumps(check.attrs)},
     }
     return entry | {name: value for name, value in optional.items() if len(value)}
 

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from scpconf._io.matrix import Matrix, Stored, Tile, as_dense
+from scpconf._io.matrix import Matrix, Stored, Tile, as_dense, row_blocks
+from scpconf._io.matrix import parts as as_csr
 from scpconf._tally.columns import GeneColumns
 from scpconf._tally.depths import Depths
 from scpconf._tally.members import as_codes, as_members, cells_in_blocks, one_group
 from scpconf._tally.summing import Request, add_up
 from scpconf._tally.tally import Baseline, Parts, Regressors, Tally
-from scpconf.core._moments import log_normalize
-from scpconf.core._threads import slices
+from scpconf.core._moments import TARGET_SUM, log_normalize
+from scpconf.core._threads import map_threads, slices
 from scpconf.core._types import Bools, Floats, Ints
 
 
@@ -155,6 +157,25 @@ class Cells:
             with np.errstate(invalid="ignore"):
                 offset[0, ::n_scales] = np.where(high - low < 0.1 * np.abs(low), low, 0)
         return Baseline(offset, one_group(matrix.shape[0]))
+
+    def weighted_sums(self, weights: sparse.csr_array, unlog: float) -> Floats:
+        """Read the cells once, and return their normalised counts times `weights`, which is all genes × sums.
+
+        Logs are undone if `unlog`, which makes them natural ones, is not 0. Other values are summed as they are.
+        """
+        from scpconf.core._sums import add_weighted
+
+        sums = np.zeros((self.matrix.shape[0], weights.shape[1]), np.float32)
+        for span, tile in self.matrix.tiles("scoring cells"):
+            (data, indices, starts), own = as_csr(tile), weights[span.columns]
+            of_genes = own.indptr.astype(np.uint64), own.indices.astype(np.uint32), own.data.astype(np.float32)
+            add = partial(add_weighted, data, indices, starts, 0.0 if self.normalize else unlog, of_genes)
+            map_threads(partial(add, sums[span.rows]), row_blocks(tile))
+            if self.normalize and self.depths is not None and (self.sizes[span.rows] < 0).any():
+                self.sizes[span.rows] = self.depths.reader(span.rows)(tile)
+        if self.normalize:
+            sums *= (TARGET_SUM / np.where(self.sizes > 0, self.sizes, np.inf))[:, None]
+        return sums
 
     def of_tallied_genes(self, values: Stored) -> Stored:
         """Cut some cells × all the matrix's genes down to the genes that have a column."""

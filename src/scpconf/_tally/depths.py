@@ -54,6 +54,12 @@ class Depths:
 
         return np.asarray((totals - matrix.per_row(work_for, np.add)) / share[context])
 
+    def of_all_cells(self) -> Floats:
+        """Return every cell's depth. That takes a pass if some are not `known` yet."""
+        if (self.known < 0).any():
+            self.known[:] = self.matrix.per_row(lambda span: self.reader(span.rows), np.add)
+        return self.known
+
     def reader(self, cells: Rows, genes: slice = slice(None)) -> Callable[[Tile], Floats]:
         """Return the function that gives the depths of a tile which holds these cells. It can be sent to Dask."""
         if self.to_natural_log:

@@ -14,7 +14,7 @@ OPTIONS = (
     *("pert_key", "guide_key", "size_key", "batch_key", "context_key", "n_cells_key", "gene_symbols", "variance_layer"),
     *("control", "covariates", "guides", "targets", "min_guide_umis", "multiplets", "moi", "separator", "mod", "layer"),
     *("unit", "aggregate", "normalize", "flip_sign", "pairs", "adjust", "fdr", "alpha", "min_cells", "noise", "test"),
-    *("fold_change", "coverage", "overwrite", "reference", "replicate_key"),
+    *("fold_change", "coverage", "overwrite", "reference", "replicate_key", "gene_sets", "readouts"),
 )
 WORDS = {"none": None, "yes": True, "no": False}  # the command's spellings of these Python values
 _FLAGS = {"control=False": "--no-control", "overwrite=True": "--overwrite"}  # options that take no value

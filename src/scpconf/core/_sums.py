@@ -345,6 +345,30 @@ def add_powers(
 
 
 @kernel
+def add_weighted(
+    data: Array,
+    indices: Array,
+    starts: Array,
+    unlog: float,
+    weights: tuple[Array, Array, Floats],
+    sums: Floats,
+    rows: slice,
+) -> None:
+    """Add some `rows` of a tile, times the sparse genes × sums of `weights`, to `sums`. With `unlog`, undo logs first.
+
+    `weights` is given as in CSR: where each gene's entries start, their columns, and their values.
+    """
+    firsts, columns, factors = weights
+    for row in range(rows.start, rows.stop):
+        own = sums[row]
+        for k in range(starts[row], starts[row + 1]):
+            gene = uint64(indices[k]) if indices.size else k - starts[row]
+            value = _expm1(data[k], unlog) if unlog else float32(data[k])
+            for entry in range(firsts[gene], firsts[gene + uint64(1)]):
+                own[columns[entry]] += factors[entry] * value
+
+
+@kernel
 def row_totals(data: Array, indices: Array, starts: Array, stops: Array, genes: Bools, totals: Floats) -> None:
     """Add up each row's finite values, in the columns `genes` unless that is empty."""
     for row in range(totals.size):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from scpconf._inference import shrinkage
 from scpconf._inference.calls import Calls
-from scpconf._inference.fold_changes import fold_change_columns
+from scpconf._inference.fold_changes import fold_change_columns, stored_alpha
 from scpconf._inference.testing import with_statistics
 from scpconf._io.screen import Screen, in_memory
 from scpconf._model import caveats
@@ -34,6 +34,7 @@ _FIRST = (
     *("log2_fold_change_upper", "de", "screen_qvalue", "rests_on", "explained_by", "qvalue", "de_pvalue"),
     "sign_error",
 )
+_FIRST_OF_READOUTS = ("perturbation", "context", "gene", "effect", "effect_lower", "effect_upper", "unit")
 
 
 @shared
@@ -144,26 +145,24 @@ def intervals(
 
 
 def _in_order(table: pd.DataFrame) -> pd.DataFrame:
-    first = [name for name in _FIRST if name in table]
+    first = [name for name in dict.fromkeys(_FIRST_OF_READOUTS * ("unit" in table) + _FIRST) if name in table]
     return table[first + [name for name in table if name not in first]]
 
 
 def _confidence_intervals(stored: Result, rows: Ints, genes: Ints) -> dict[str, Array | pd.Categorical]:
-    """The columns of a list of pairs, if the effects were shrunk."""
-    if "shrunk" not in stored.pairs:
+    """The columns of a list of pairs, if the effects were shrunk. Readouts always get the plain interval."""
+    if "shrunk" not in stored.pairs and stored.readout_units is None:
         return {}
-    params, effect = stored.params["shrink_effects"], stored["effect"][rows, genes]
-    half_width = plain_half_widths(stored, rows, genes, params["alpha"])
+    effect, half_width = stored["effect"][rows, genes], plain_half_widths(stored, rows, genes, stored_alpha(stored))
+    plain = {"effect_lower": effect - half_width, "effect_upper": effect + half_width}
+    if "shrunk" not in stored.pairs:
+        return {**plain}
+    params = stored.params["shrink_effects"]
     columns = {name: stored[name][rows, genes] for name in shrinkage.FIELDS}
     promise = pd.Categorical.from_codes(
         np.where(np.isnan(columns["shrunk"]), 0, PROMISES.index(params["promise"])), PROMISES
     )
-    return {
-        "effect_lower": effect - half_width,
-        "effect_upper": effect + half_width,
-        **columns,
-        "shrunk_promise": promise,
-    }
+    return {**plain, **columns, "shrunk_promise": promise}
 
 
 def _conformal_table(stored: Result, rows: Ints, columns: Ints) -> pd.DataFrame:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import pandas as pd
 
 from scpconf._inference.activity import describe_rows
+from scpconf._inference.clusters import Clusters
 from scpconf._io.screen import Screen
 from scpconf._questions.by_guide import describe_guides
 from scpconf._questions.cells import describe_cells
 from scpconf._result import store
+from scpconf._result.empty_genes import narrowed
 from scpconf._result.run import Run
 from scpconf._result.store import DEFAULT_KEY
 from scpconf._util.arguments import Data
@@ -55,7 +57,8 @@ def perturbations(
 
     A knock-down that works is `active` through its own target alone. `has_phenotype` says whether it moved any other
     gene: `phenotype_pvalue` is the same test without its own targets, which may be given as 1 above `fdr`, and is
-    adjusted over perturbations in the same way.
+    adjusted over perturbations in the same way. Those with a phenotype that act alike share a `cluster`. The largest
+    is number 1, and one that is like no other has a number of its own.
 
     Examples
     --------
@@ -69,7 +72,8 @@ def perturbations(
     check_level("alpha", alpha, "0.1")
     stored = store.read(adata, key, mod, gene_symbols)
     stored.require("affected_genes")
-    return describe_rows(stored, fdr, alpha).set_axis(stored.row_names)
+    cluster = Clusters.of(narrowed(stored), fdr).as_column(len(stored.rows))
+    return describe_rows(stored, fdr, alpha).assign(cluster=cluster).set_axis(stored.row_names)
 
 
 @shared

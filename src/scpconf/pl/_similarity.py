@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scpconf._inference.similarity import clustered
+from scpconf._inference.calls import CallOptions
+from scpconf._inference.clusters import Clusters, with_most_hits
 from scpconf._result import store
 from scpconf._result.store import DEFAULT_KEY
 from scpconf._util.arguments import Data, OneOrMore
@@ -62,7 +63,9 @@ def similarity(
     asked = result.select(perturbations)
     if context is not None:
         asked = asked[result.row_context[asked] == result.context_position(context)]
-    rows, matrix, cluster = clustered(result, asked, _MOST_ROWS)
+    of_screen = Clusters.of(result, result.options(CallOptions).fdr) if "de" in result.pairs else None
+    drawn = with_most_hits(result, asked, _MOST_ROWS, of_screen)
+    rows, matrix, cluster = drawn.rows, drawn.similarity, drawn.number
     side = max(4.6, 1.8 + 0.125 * len(rows))
     ax = _style.axes(ax, (side + 1, side + 0.4))
     if len(rows):

@@ -8,6 +8,7 @@ from scpconf.tl._local_icp import local_icp
 from scpconf.tl._mediation import mediation
 from scpconf.tl._perturbation_effects import perturbation_effects
 from scpconf.tl._predict import predict_intervals
+from scpconf.tl._readouts import readouts
 from scpconf.tl._select import select_perturbations
 from scpconf.tl._selection import affected_genes, contamination, descendants
 from scpconf.tl._shrink import shrink_effects
@@ -24,6 +25,7 @@ __all__ = [
     "mediation",
     "perturbation_effects",
     "predict_intervals",
+    "readouts",
     "select_perturbations",
     "selective_conformal",
     "shrink_effects",

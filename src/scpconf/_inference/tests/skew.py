@@ -18,7 +18,7 @@ from scpconf.core._types import Floats, Ints, Rows
 
 _RARE = 5  # a gene is rare in a group that is expected to have fewer non-zero cells than this
 _NON_NEGATIVE = Need(
-    lambda result: result.facts.non_negative,
+    lambda result: result.facts.non_negative or result.readout_units is not None,
     "counts or log expression, and these values can be negative. Use test='student'.",
 )
 
@@ -60,7 +60,10 @@ def _moments(evidence: Evidence, rows: Rows) -> tuple[Floats, TwoSamples, Floats
 def _statistic(evidence: Evidence, rows: Rows) -> Floats:
     """Return each effect over its standard error under permutation of the cells' labels."""
     effect, samples, _, _ = _moments(evidence, rows)
-    return standardise(effect, samples.standard_error(samples.joint_variance(effect)))
+    error = samples.standard_error(samples.joint_variance(effect))
+    if evidence.result.is_amount.any():  # no model says how much more a score varies in shallower cells
+        error = np.where(evidence.result.is_amount, np.maximum(error, samples.welch_error()), error)
+    return standardise(effect, error)
 
 
 def _tails(evidence: Evidence, rows: Rows, statistic: Floats) -> SkewTails:
@@ -71,6 +74,9 @@ def _tails(evidence: Evidence, rows: Rows, statistic: Floats) -> SkewTails:
     # Against the rest, the stored mean is that of all cells.
     mean, of_controls = (stored + shift, stored) if evidence.against == "control" else (stored, stored - shift)
     variance = samples.joint_variance(effect) * (1 - 1 / total).astype(np.float32)
+
+    share = nonzero_share(mean, variance)
+    share[:, evidence.result.is_amount] = 1
 
     def nonzero_cells(lines: Ints, genes: Ints) -> tuple[Floats, Floats]:
         """Estimate for a list of pairs how many of the group's cells are non-zero, and how many of its controls."""
@@ -90,7 +96,7 @@ def _tails(evidence: Evidence, rows: Rows, statistic: Floats) -> SkewTails:
         nonzero_cells=nonzero_cells,
         measured=skewness,
         statistic=statistic,
-        share=nonzero_share(mean, variance),
+        share=share,
         n=samples.n,
         n_control=samples.n_control,
         inflation=evidence.guide_inflation(rows),

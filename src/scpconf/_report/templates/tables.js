@@ -10,7 +10,7 @@ const number = (value) => INFINITE.get(value) ?? value;
 function records(columns) {
   const lines = columns.row.map(() => ({}));
   for (const [name, values] of Object.entries(columns)) {
-    const read = ["name", "guide", "target", "caveat"].includes(name) ? (value) => value : number;
+    const read = ["name", "guide", "target", "caveat", "readout", "unit", "neighbours"].includes(name) ? (value) => value : number;
     values.forEach((value, k) => (lines[k][name] = read(value)));
   }
   return lines;
@@ -21,6 +21,8 @@ const byRow = new Map(perturbations.map((line) => [line.row, line]));
 const guides = records(data.guides);
 const hits = records(data.hits).filter((line) => byRow.has(line.row));
 for (const line of hits) Object.assign(line, { name: byRow.get(line.row).name, position: line.gene, gene: data.genes.name[line.gene] });
+const readouts = records(data.readouts).filter((line) => byRow.has(line.row));
+for (const line of readouts) line.name = byRow.get(line.row).name;
 hits.sort((a, b) => b.evidence - a.evidence);
 
 function add(parent, tag, text = "", className = "") {
@@ -45,6 +47,10 @@ const COLUMNS = {
   guide: { heading: "Guide", help: "One of the guides against this target." },
   active: { heading: "Active", help: "Whether it moved at least one gene.", format: (value) => (value ? "yes" : "no") },
   has_phenotype: { heading: "Phenotype", help: "Whether it moved a gene other than its own target.", format: (value) => (value ? "yes" : "no") },
+  cluster: { heading: "Cluster", help: "Perturbations with one number act alike. Only those with a phenotype have one.", format: String, isMinor: true },
+  readout: { heading: "Readout", help: "The gene set, protein, score or cell state." },
+  change: { heading: "Change", help: `The measured change, ${within}.`, format: fixed, ends: ["change_lower", "change_upper"] },
+  unit: { heading: "Unit", help: "Standard deviations are those among control cells. A share of 0.10 is ten more cells in a hundred." },
   caveat: { heading: "Caveat", help: "The one guide or replicate that the hit rests on, or the column whose uneven mix explains it." },
   n_cells: { heading: "Cells", help: "How many cells were used.", format: whole, isMinor: true },
   n_hits: { heading: "Hits", help: "How many genes it moved, its own target included.", format: whole },
@@ -62,6 +68,8 @@ const COLUMNS = {
   agreement: { heading: "Agreement", help: "Near 1 for a guide that does what the others against its target do, and near 0 for one that does not.", format: fixed },
   relative_strength: { heading: "Relative strength", help: "The size of its effects, where those of the others against its target are 1.", format: fixed, isMinor: true },
 };
+
+const OF_READOUTS = ["readout", "change", "unit", "screen_qvalue", "caveat"];
 
 function shown(line, name) {
   const { format } = COLUMNS[name];
@@ -135,5 +143,6 @@ function drawTable(parent, lines, names, searchHint) {
   fill();
 }
 
-drawTable(byId("perturbations"), perturbations, ["name", "active", "has_phenotype", "n_hits", "knockdown", "n_cells", "qvalue"], "Search perturbations");
+drawTable(byId("perturbations"), perturbations, ["name", "active", "has_phenotype", "cluster", "n_hits", "knockdown", "n_cells", "qvalue"], "Search perturbations");
 drawTable(byId("hits"), hits, ["name", "gene", "size", "screen_qvalue", "caveat"], "Search perturbations and genes");
+if (byId("readouts")) drawTable(byId("readouts"), readouts, ["name", ...OF_READOUTS], "Search perturbations and readouts");

@@ -81,6 +81,8 @@ function openView(name, facts, lines, label, ownGuides) {
   byId("view-name").textContent = name;
   byId("view-facts").textContent = facts.join(" ");
   byId("view-chart").replaceChildren();
+  byId("view-neighbours").replaceChildren();
+  byId("view-readouts-part").hidden = true;
   byId("view-guides-part").hidden = !ownGuides.length;
   byId("view-hits-part").hidden = !lines.length;
   drawTable(byId("view-guides"), ownGuides, ["guide", "n_cells", "knockdown", "n_hits", "agreement", "relative_strength"], "Search guides");
@@ -92,6 +94,18 @@ function openView(name, facts, lines, label, ownGuides) {
 const ofMore = (lines, total) => (lines.length < total ? [`This page holds ${whole(lines.length)} of them; hits.csv has all.`] : []);
 const INTERVALS = `with ${about.confidence} confidence intervals`;
 
+function nameNeighbours(line) {
+  if (line.cluster === null) return;
+  const [place, near] = [byId("view-neighbours"), line.neighbours.filter((row) => byRow.has(row))];
+  const nOthers = perturbations.filter((other) => other.cluster === line.cluster).length - 1;
+  place.append(nOthers ? `It is in cluster ${line.cluster}, with ${whole(nOthers)} more.` : `It is alone in cluster ${line.cluster}.`);
+  if (near.length) place.append(" Most like it:");
+  for (const row of near) {
+    place.append(" ");
+    add(place, "button", byRow.get(row).name, "gene").onclick = () => showPerturbation(row);
+  }
+}
+
 function showPerturbation(row) {
   const line = byRow.get(row);
   const own = (lines) => lines.filter((other) => other.row === row);
@@ -100,6 +114,9 @@ function showPerturbation(row) {
   if (line.n_cells !== null) facts.push(`It has ${whole(line.n_cells)} cells.`);
   if (line.knockdown !== null) facts.push(`${COLUMNS.knockdown.heading} of ${line.target}: ${shown(line, "knockdown")}${interval(line, "knockdown")}.`);
   openView(line.name, [...facts, `Hits: ${whole(line.n_hits)}.`, ...ofMore(lines, line.n_hits)], lines, "gene", own(guides));
+  byId("view-readouts-part").hidden = !byId("readouts");
+  drawTable(byId("view-readouts"), own(readouts), OF_READOUTS, "Search readouts");
+  nameNeighbours(line);
   drawVolcano(row, lines);
   drawIntervals(lines, "gene", `The clearest hits, ${INTERVALS}.`, false);
 }
