@@ -278,6 +278,23 @@ def command(folder: Path) -> None:
     path.unlink()
 
 
+def gene_sets(folder: Path) -> None:
+    """The command with and without fifty sets of 200 genes."""
+    path, sets, rng = (
+        write_screen(folder / "counts.h5ad", N_CELLS, counts=True),
+        folder / "sets.gmt",
+        np.random.default_rng(0),
+    )
+    genes = ("\t".join(f"G{k}" for k in rng.choice(N_GENES, 200, replace=False)) for _ in range(50))
+    sets.write_text("".join(f"set {k}\t\t{own}\n" for k, own in enumerate(genes)))
+    rounds = [[run_command(folder, path, *option) for option in ((), ("--gene-sets", sets))] for _ in range(4)]
+    without, with_sets = np.median(rounds[1:], axis=0) / [1, 1e9]  # the first round compiles
+    print("\n| | time, s | peak, GB |\n|---|---|---|")
+    for name, figures in (("without", without), ("with 50 sets", with_sets), ("ratio", with_sets / without)):
+        print(f"| {name} | {' | '.join(f'{figure:.2f}' for figure in figures)} |")
+    path.unlink()
+
+
 def empty_genes(folder: Path) -> None:
     """The command with and without as many empty genes as make up Cell Ranger's 36,601."""
     n_empty, found = 36_601 - N_GENES, {}
@@ -433,6 +450,7 @@ PARTS = {
     "command": command,
     "empty": empty_genes,
     "lanes": lanes,
+    "sets": gene_sets,
     "replicates": replicates,
     "vectors": vectors,
     "million": million,

@@ -105,11 +105,11 @@ def test_every_file_of_a_folder_is_in_the_ledger():
 def test_other_features_are_named():
     A.write("a.h5")
     with h5py.File("a.h5", "r+") as file:
-        file["matrix/features/feature_type"][39] = b"Antibody Capture"
+        file["matrix/features/feature_type"][39] = b"Custom"
         file["matrix/features/gene_id"] = file["matrix/features/id"][...]
     adata, _, said = opened("a.h5")
     assert adata.n_vars == 39
-    assert "'GEN39' (of the type 'Antibody Capture')" in said
+    assert "'GEN39' (of the type 'Custom')" in said
 
 
 def test_a_list_of_features_that_is_cut_short_is_refused():

@@ -55,6 +55,7 @@ def test_conditions_and_donors(tmp_path, monkeypatch):
     ("page", "outcome"),
     [
         ("your_data", "check.attrs['level'] == 'sound'"),
+        ("readouts", "{'JAK2', 'STAT1'} < set(hits['perturbation'])"),
         ("doubt", "without.n_obs < adata.n_obs"),
         ("planning", "'scpconf' in adata.uns"),
         ("predictions", "shortlist['selected'].any() and check['width'].mean() < check['width_zero'].mean()"),

@@ -109,7 +109,7 @@ def tile_totals(tile: Tile, genes: Bools | None = None) -> Floats:
     if not is_csc(tile):
         totals = np.zeros(tile.shape[0])
         map_threads(
-            lambda cut: row_totals(data, indices, starts[cut], starts[1:][cut], among, totals[cut]), row_blocks(tile)
+            lambda cut: row_totals(data, indices, starts[cut], starts[1:][cut], among, totals[cut]), _row_blocks(tile)
         )
         return totals
 
@@ -133,7 +133,7 @@ def tile_minima(tile: Tile, genes: Bools) -> Floats:
     if is_csc(tile):
         row_minima(words, indices, starts, True, genes, least)
     else:
-        blocks = row_blocks(tile)
+        blocks = _row_blocks(tile)
         map_threads(
             lambda cut: row_minima(words, indices, starts[cut.start : cut.stop + 1], False, genes, least[cut]), blocks
         )
@@ -141,7 +141,7 @@ def tile_minima(tile: Tile, genes: Bools) -> Floats:
     return minima.astype(np.float64)
 
 
-def row_blocks(tile: Tile) -> list[slice]:
+def _row_blocks(tile: Tile) -> list[slice]:
     """Cut a tile's rows into ranges that are each worth a thread."""
     return slices(tile.shape[0], tile.size // max(tile.shape[0], 1), 4 * TILE_VALUES)
 

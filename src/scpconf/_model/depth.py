@@ -20,7 +20,7 @@ from scpconf._model.fit import Compared, Fit
 from scpconf._tally.cells import Cells
 from scpconf._tally.tally import COUNTS, LOGS, Tally
 from scpconf._util import findings
-from scpconf.core._composition import composition
+from scpconf.core._composition import composition, most_precise
 from scpconf.core._moments import TARGET_SUM
 from scpconf.core._ratios import mean_log
 from scpconf.core._signs import unlogged
@@ -28,7 +28,6 @@ from scpconf.core._types import Bools, Floats, Ints
 
 SMALL_SHIFT = 0.5  # standard errors. A pair that is shifted by more is tested on counts
 _SHALLOW = -0.2  # in log depth. Below it, logs vary more than the controls' do, and all pairs are tested on counts
-_MOST_GENES = 1000  # the most precise ones, from which a composition is read
 _DEPTHS = np.linspace(-3.125, 3.125, 26)  # the log depths at which the response to thinning is tabulated
 
 
@@ -148,7 +147,7 @@ class DepthAdjustment:
         for k in np.unique(stratum) if self.finds_composition else ():
             control, own = self.fit.control.of_units(np.array([k])).of_columns(COUNTS), stratum == k
             precision = np.nan_to_num(control.mean[0] ** 2 / control.variance()[0], posinf=0) * self.is_gene
-            genes = np.argpartition(-precision, min(_MOST_GENES, len(precision)) - 1)[:_MOST_GENES]
+            genes = most_precise(precision)
             mean, effect = (values[:, genes][own] for values in (counts.mean, counts.effect))
             found[:, own] = composition(mean / (mean - effect), precision[genes], scale[own])
         return found

@@ -176,7 +176,8 @@ def of_counts(screen: Screen, design: Design, result: Result) -> Result:
     pairs["linear_mean"] = result["linear_mean"]
     pairs |= {"control_variance": result["linear_control_variance"]} if design.facts.against == "rest" else {}
     rows = result.rows.drop(columns=["tested_n_cells", "tested_n_control"], errors="ignore")
-    return replace(result, rows=rows, pairs=pairs, per_gene={"control_mean": mean, "control_variance": variance})
+    per_gene = {"control_mean": mean, "control_variance": variance, "status": result.per_gene["status"]}
+    return replace(result, rows=rows, pairs=pairs, per_gene=per_gene)
 
 
 def _with_signs_turned(result: Result) -> Result:

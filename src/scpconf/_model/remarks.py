@@ -66,7 +66,7 @@ def report(result: Result, design: Design) -> None:
     }
     for status, what in kinds.items():
         if (flagged := (result.per_gene["status"] == status).any(axis=0)).any():
-            text = f"{what} get no test and no interval: {listing(result.genes.shown[flagged])}."
+            text = f"{what} get no test and no interval among the genes: {listing(result.genes.shown[flagged])}."
             findings.note("genes", text, is_loud=status != "constant")
 
 

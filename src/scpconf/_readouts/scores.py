@@ -17,6 +17,7 @@ from scpconf._io.genes import Genes, indicator
 from scpconf._io.limits import check_size
 from scpconf._io.units import STANDARD_DEVIATIONS
 from scpconf._model import counts, measure
+from scpconf._model.evidence import Evidence
 from scpconf._model.noise import cell_variance
 from scpconf._readouts.columns import Readouts, in_standard_deviations
 from scpconf._result.empty_genes import narrowed
@@ -25,7 +26,8 @@ from scpconf._result.run import Run
 from scpconf._util import findings
 from scpconf._util.arguments import Pathways
 from scpconf._util.messages import listing
-from scpconf.core._threads import slices
+from scpconf.core._composition import mean_of_unmoved, most_precise
+from scpconf.core._threads import map_threads, slices
 from scpconf.core._types import Bools, Floats
 
 FEWEST_GENES = 5  # measured ones, that a set needs. It is decoupler's default too
@@ -45,7 +47,7 @@ def of_gene_sets(run: Run, source: Pathways) -> Readouts:
     check_size(1, len(design.row) * len(about), "Those are cells and gene sets: pass fewer sets.", bytes_per_pair=20)
 
     has_counts = result.facts.non_negative and result.facts.unit_used != "linear"
-    of_genes = narrowed(measure.of_counts(run.screen, design, result) if has_counts else result)
+    of_genes = measure.of_counts(run.screen, design.narrowed(), narrowed(result)) if has_counts else narrowed(result)
     columns = slice(None) if result.columns is None else result.columns.genes
     variance = np.mean([cell_variance(of_genes, k) for k in range(result.n_contexts)], axis=0)
     variance += _LEAST_COUNTS * np.mean(counts.one_count(of_genes)) ** 2 if has_counts else 0
@@ -65,17 +67,38 @@ def _not_the_rows_doing(of_genes: Result, weights: sparse.csr_array, has_counts:
 
     `of_genes` has the effects on the scale that was summed, and `weights` is its genes × sets.
     """
-    added = np.empty((len(of_genes.rows), weights.shape[1]), np.float32)
+    added, asked = np.empty((len(of_genes.rows), weights.shape[1]), np.float32), of_genes.asked
     is_target = indicator(of_genes.targets(), len(of_genes.genes))
-    factor = of_genes.rows.reindex(columns=["composition"], fill_value=1.0).to_numpy(np.float64)
-    for rows in slices(*of_genes.shape):
+    taken_out = of_genes.rows.reindex(columns=["composition"], fill_value=1.0).to_numpy(np.float64)
+    finds_composition = "count_line" in of_genes.rows and (asked.size_key is None or not of_genes.facts.normalized)
+
+    def fill(rows: slice) -> None:
+        """Write the lines of some rows."""
         effect = np.nan_to_num(of_genes["effect"][rows])
-        of_each_gene = effect * is_target[rows].toarray()
-        if has_counts:  # the effects are those after dividing by the factor
-            mean = np.nan_to_num(of_genes["linear_mean"][rows])
-            of_each_gene = of_each_gene + (factor[rows] - 1) * mean
-        added[rows] = of_each_gene @ weights
+        mean = np.nan_to_num(of_genes["linear_mean"][rows]) if has_counts else 0 * effect
+        left = _composition_left(of_genes, rows) if has_counts and finds_composition else 1.0
+        own_effect = (effect + mean / left - mean) * is_target[rows].toarray()
+        added[rows] = (own_effect + mean * (taken_out[rows] - 1 / left)) @ weights
+
+    map_threads(fill, slices(*of_genes.shape))
     return added
+
+
+def _composition_left(of_genes: Result, rows: slice) -> Floats:
+    """Return a column of the factors that all genes of some rows still share, after their own adjustment.
+
+    That adjustment leaves a factor in that is too small to matter to one gene. Over a set's genes, it adds up.
+    """
+    evidence, factors = Evidence(of_genes), np.ones((rows.stop - rows.start, 1))
+    with np.errstate(all="ignore"):
+        ratio = of_genes["linear_mean"][rows] / (of_genes["linear_mean"][rows] - of_genes["effect"][rows])
+        for context in np.unique(evidence.context[rows]):
+            mean, variance = (of_genes.per_gene[f"control_{name}"][context] for name in ("mean", "variance"))
+            precision = np.nan_to_num(mean**2 / variance, posinf=0) * (of_genes.per_gene["status"][context] == "ok")
+            genes, own = most_precise(precision), evidence.context[rows] == context
+            scale = evidence.row_scale[rows][own, 0]
+            factors[own] = mean_of_unmoved(ratio[own][:, genes], precision[genes], scale)
+    return factors
 
 
 def _measured_sets(table: pd.DataFrame, genes: Genes, is_measured: Bools) -> tuple[pd.DataFrame, sparse.csr_array]:

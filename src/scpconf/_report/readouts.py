@@ -20,6 +20,8 @@ from scpconf._result.run import Run
 from scpconf._util import findings
 from scpconf._util.arguments import OneOrMore, Pathways, as_list
 
+_VERDICTS = {"sound": "passed", "in doubt": "leaves them in doubt", "failed": "failed"}
+
 
 @dataclass(frozen=True)
 class ReadoutTables:
@@ -32,11 +34,11 @@ class ReadoutTables:
     @property
     def in_words(self) -> str:
         """A sentence on the readouts and their hits, and one on their check."""
-        kinds = ", ".join(f"{n:,} {kind}{'s' * (n > 1)}" for kind, n in self.about["kind"].value_counts().items())
-        kinds = kinds.replace("protein", "antibody count")
+        counts = self.about["kind"].value_counts().items()
+        kinds = ", ".join(f"{n:,} {kind}{'s' * (n > 1)}{' by antibodies' * (kind == 'protein')}" for kind, n in counts)
         has_caveat = self.pairs[["rests_on", "explained_by"]].notna().any(axis=1)
         left_out = f", and {has_caveat.sum():,} more with a caveat" * bool(has_caveat.any())
-        verdict = "was not made" if isinstance(self.check, str) else f"says: {self.check.attrs['level']}"
+        verdict = "was not made" if isinstance(self.check, str) else _VERDICTS[self.check.attrs["level"]]
         n_hits = (self.pairs["hit"] & ~has_caveat).sum()
         return f"Hits among the readouts ({kinds}): {n_hits:,}{left_out}. Their own check {verdict}."
 

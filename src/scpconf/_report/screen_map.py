@@ -40,7 +40,7 @@ def draw(overview: Overview, names: list[str]) -> str:
                 y = top + height * (line + 0.5) / size + 4
                 chart.add("text", short(name, 18), x=_LEFT - 5, y=y, text_anchor="end")
         else:
-            examples = "alone, or in small clusters" if cluster is None else short(", ".join(cluster.members[:6]), 28)
+            examples = "alone, or in small clusters" if cluster is None else short(", ".join(cluster.members[:6]), 26)
             chart.add("text", f"{title} ({size:,})", x=_LEFT - 5, y=middle - 2, text_anchor="end", font_weight="bold")
             chart.add("text", examples, x=_LEFT - 5, y=middle + 10, text_anchor="end", fill=GREY)
         readouts = [] if cluster is None else cluster.readouts[: min(int(height // 13), 4)]

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from scpconf._io.matrix import Matrix, Stored, Tile, as_dense, row_blocks
+from scpconf._io.matrix import Matrix, Span, Stored, Tile, as_dense
 from scpconf._io.matrix import parts as as_csr
 from scpconf._tally.columns import GeneColumns
 from scpconf._tally.depths import Depths
@@ -166,11 +165,18 @@ class Cells:
         from scpconf.core._sums import add_weighted
 
         sums = np.zeros((self.matrix.shape[0], weights.shape[1]), np.float32)
+
+        def add(tile: Tile, span: Span) -> None:
+            """Add one tile to the sums of its cells, on all cores."""
+            stored, own = (*as_csr(tile), 0.0 if self.normalize else unlog), sparse.csc_array(weights[span.columns])
+            by_sum = own.indptr.astype(np.uint64), own.indices.astype(np.uint32), own.data.astype(np.float32)
+            map_threads(
+                lambda rows: add_weighted(*stored, by_sum, sums[span.rows], np.zeros(tile.shape[1], np.float32), rows),
+                slices(tile.shape[0], own.nnz + tile.shape[1], 2**22),
+            )
+
         for span, tile in self.matrix.tiles("scoring cells"):
-            (data, indices, starts), own = as_csr(tile), weights[span.columns]
-            of_genes = own.indptr.astype(np.uint64), own.indices.astype(np.uint32), own.data.astype(np.float32)
-            add = partial(add_weighted, data, indices, starts, 0.0 if self.normalize else unlog, of_genes)
-            map_threads(partial(add, sums[span.rows]), row_blocks(tile))
+            add(tile, span)
             if self.normalize and self.depths is not None and (self.sizes[span.rows] < 0).any():
                 self.sizes[span.rows] = self.depths.reader(span.rows)(tile)
         if self.normalize:

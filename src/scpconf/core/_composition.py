@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from scpconf.core._types import Floats
+from scpconf.core._types import Floats, Ints
 
 _FULL_WEIGHT = 1.0  # the precision at which a gene's weight stops growing, so that no few genes decide
-_FEWEST_GENES = 3
+_FEWEST_GENES, _MOST_GENES = 3, 1000  # that a factor is read from
 _STEPS, _REACH = 3, 1.5  # from the median to the genes near it, and how near those are in their standard errors
 _MANY_UNMOVED = 0.35  # if this share of the genes keeps to the controls' level, there is no factor
+_CLEARLY_MOVED = 2.5  # standard errors. Chance puts one gene in a hundred beyond, as many on either side
 _SHRINKAGE_Z = 3.0  # standard errors that a factor loses to chance; one within them is taken to be 1
+
+
+def most_precise(precision: Floats) -> Ints:
+    """Return the positions of the genes that a factor should be read from."""
+    return np.argpartition(-precision, min(_MOST_GENES, len(precision)) - 1)[:_MOST_GENES]
 
 
 def composition(ratio: Floats, precision: Floats, scale: Floats) -> tuple[Floats, Floats]:
@@ -39,6 +45,21 @@ def composition(ratio: Floats, precision: Floats, scale: Floats) -> tuple[Floats
     error = np.sqrt(np.pi / 2 * (weight**2).sum(axis=1)) / (weight * per_error).sum(axis=1)
     z = np.where(all_move & (np.count_nonzero(weight, axis=1) >= _FEWEST_GENES), np.log(factor[:, 0]) / error, 0)
     return np.where(np.abs(z) > _SHRINKAGE_Z, z * error * (1 - (_SHRINKAGE_Z / z) ** 2), 0), z
+
+
+def mean_of_unmoved(ratio: Floats, precision: Floats, scale: Floats) -> Floats:
+    """Return a column with each group's mean ratio over the genes that have not clearly moved.
+
+    The arguments are those of `composition`. This mean finds a factor of a few percent, which that median cannot tell
+    from the skew of counts. It starts from 1, so a large factor must have been taken out.
+    """
+    weight = np.where(ratio >= 0, np.minimum(precision, _FULL_WEIGHT), 0) * np.isfinite(ratio)
+    ratio, factor = np.where(weight > 0, ratio, 1), np.ones((len(ratio), 1))
+    for _ in range(_STEPS):
+        z = 2 * (np.sqrt(ratio / factor) - 1) * np.sqrt(precision) / scale[:, None]  # roots of counts are not skewed
+        kept = weight * (np.abs(z) < _CLEARLY_MOVED)
+        factor = ((kept * ratio).sum(axis=1, keepdims=True) + 1e-9) / (kept.sum(axis=1, keepdims=True) + 1e-9)
+    return factor
 
 
 def _weighted_median(values: Floats, weight: Floats) -> Floats:

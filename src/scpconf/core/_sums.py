@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy import float32, uint64
 
-from scpconf.core._compile import helper, kernel
+from scpconf.core._compile import helper, kernel, summing_helper
 from scpconf.core._moments import TARGET_SUM
 from scpconf.core._types import Array, Bools, Floats, Ints
 from scpconf.core._vectors import WIDTH, add_four_with_squares, add_multiple, add_pair, add_with_squares, prefetch
@@ -344,6 +344,15 @@ def add_powers(
             powers[genes[k], 6] += n_molecules * (natural - with_one_fewer) - count / (1 + count)
 
 
+@summing_helper
+def _weighted_sum(values: Floats, genes: Array, weights: Floats) -> np.float32:
+    """Return the sum of the `values` at the positions `genes`, each times its weight."""
+    total = float32(0)
+    for k in range(genes.size):
+        total += weights[k] * values[genes[k]]
+    return total
+
+
 @kernel
 def add_weighted(
     data: Array,
@@ -352,20 +361,23 @@ def add_weighted(
     unlog: float,
     weights: tuple[Array, Array, Floats],
     sums: Floats,
+    zeros: Floats,
     rows: slice,
 ) -> None:
     """Add some `rows` of a tile, times the sparse genes × sums of `weights`, to `sums`. With `unlog`, undo logs first.
 
-    `weights` is given as in CSR: where each gene's entries start, their columns, and their values.
+    `weights` is given as in CSC: where each sum's entries start, their genes, and their values. `zeros` is scratch:
+    a float32 for each gene.
     """
-    firsts, columns, factors = weights
+    firsts, genes, factors = weights
     for row in range(rows.start, rows.stop):
-        own = sums[row]
         for k in range(starts[row], starts[row + 1]):
             gene = uint64(indices[k]) if indices.size else k - starts[row]
-            value = _expm1(data[k], unlog) if unlog else float32(data[k])
-            for entry in range(firsts[gene], firsts[gene + uint64(1)]):
-                own[columns[entry]] += factors[entry] * value
+            zeros[gene] += _expm1(data[k], unlog) if unlog else float32(data[k])
+        for column in range(sums.shape[1]):
+            first, stop = firsts[column], firsts[column + 1]
+            sums[row, column] += _weighted_sum(zeros, genes[first:stop], factors[first:stop])
+        zeros[:] = 0
 
 
 @kernel

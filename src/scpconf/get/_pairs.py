@@ -55,7 +55,7 @@ def result(
 
     Returns
     -------
-    A copy. `.X` holds the effects, with 0 for a missing one, for scanpy and decoupler to work on.
+    A copy. `.X` holds the effects, with 0 for a missing one, for scanpy to work on.
     `obs_names` are the labels, `.obs` is the table of perturbations and `.var` includes the per-gene table.
     The layers, as far as computed, include `effect`, `de`, `descendant`, `distance`, `predicted`, `lower`, `upper`,
     `pvalue`, `shrunk`, `shrunk_lower` and `shrunk_upper`.

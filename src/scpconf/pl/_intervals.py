@@ -19,6 +19,7 @@ from scpconf._util.docstrings import gene_or_genes, shared
 from scpconf.core._types import Ints
 from scpconf.pl import _style
 from scpconf.pl._confidence import draw_confidence
+from scpconf.pl._parts import effect_name
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -102,7 +103,7 @@ def intervals(
 
     title = f"Effects of {labels[0]}" if across_genes else f"Effects on {shown[0]}"
     title += f" in {result.rows['context'].iloc[rows[0]]}" if result.contexts else ""
-    unit = "Genes" if across_genes else "Perturbations"
+    unit = ("Genes" if result.readout_units is None else "Readouts") if across_genes else "Perturbations"
     if draws_confidence:
         listed = np.broadcast_arrays(rows, genes)
         if has_means(result):
@@ -113,7 +114,7 @@ def intervals(
             return draw_confidence(pairs, stored["alpha"], title, unit, "log2 fold change", ax)
         half_width = plain_half_widths(result, listed[0], listed[1], stored["alpha"])
         pairs["effect_lower"], pairs["effect_upper"] = pairs["effect"] - half_width, pairs["effect"] + half_width
-        return draw_confidence(pairs, stored["alpha"], title, unit, _effect_name(result), ax)
+        return draw_confidence(pairs, stored["alpha"], title, unit, effect_name(result, genes), ax)
     has_interval = pairs[["lower", "effect"]].notna().all(axis=1)
     if has_interval.any():
         outside = (pairs["effect"] < pairs["lower"]) | (pairs["effect"] > pairs["upper"])
@@ -144,7 +145,7 @@ def intervals(
         order = ", by prediction"
     elif has_interval.any():
         order = ", by width of the interval"
-    _style.describe(ax, title, ["; ".join(notes)], x=unit + order, y=_effect_name(result), key=key_entries)
+    _style.describe(ax, title, ["; ".join(notes)], x=unit + order, y=effect_name(result, genes), key=key_entries)
     if n_labels and not names_fit:
         ax.set_xlim(right=1.1 * len(pairs))  # the widest intervals tend to have the largest effects, and so the names
         ax.set_xticks([tick for tick in ax.get_xticks() if 0 <= tick <= len(pairs)])
@@ -188,12 +189,6 @@ def _why_none(result: Result, rows: Ints, genes: Ints) -> str:
     return (
         "the predictor trained on it" if (roles.iloc[rows] == "train").all() else "a prediction or distance is missing"
     )
-
-
-def _effect_name(result: Result) -> str:
-    if result.asked.effect == "lfc":
-        return "Effect, log2 fold change"
-    return "Effect on mean log expression" if result.facts.normalized else "Effect"
 
 
 def _bands(ax: Axes, pairs: pd.DataFrame, label: str) -> list[tuple[Artist, str]]:

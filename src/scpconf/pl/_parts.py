@@ -11,6 +11,7 @@ from scpconf._calibration.evaluate import recalibrated
 from scpconf._calibration.methods import METHODS, IntervalOptions
 from scpconf._result.result import Result
 from scpconf._util.arguments import without
+from scpconf.core._types import Ints
 
 MAX_PAIRS = 10_000_000  # that one plot may calibrate, over all its methods and levels
 _MIN_GENES = 50
@@ -72,3 +73,13 @@ def calibration_sets(result: Result, context: object) -> tuple[pd.DataFrame, lis
     line, gene = np.nonzero(columns["status"] == "ok")
     table = {"gene": result.genes.shown[gene]} | {name: columns[name][line, gene] for name in ("n_cal", "delta")}
     return pd.DataFrame(table), notes
+
+
+def effect_name(result: Result, genes: Ints) -> str:
+    """Return the label of an axis of effects on these genes or readouts, with their unit where it is known."""
+    if result.readout_units is not None:
+        units = set(result.readout_units[genes])
+        return f"Effect, {units.pop()}" if len(units) == 1 else "Effect, in each readout's unit"
+    if result.asked.effect == "lfc":
+        return "Effect, log2 fold change"
+    return "Effect on mean log expression" if result.facts.normalized else "Effect"

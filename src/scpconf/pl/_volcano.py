@@ -15,6 +15,7 @@ from scpconf._util.checks import check_count
 from scpconf._util.docstrings import shared
 from scpconf._util.messages import listing
 from scpconf.pl import _style
+from scpconf.pl._parts import effect_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,8 +78,8 @@ def volcano(
     genes = np.flatnonzero(~np.isnan(tests.statistic(np.array([row]))[0]))
     in_row = np.full(len(genes), row)
     x, x_name = log2_fold_changes(result, in_row, genes).value, "log2 fold change"
-    if np.isnan(x).all():
-        x, x_name = result["effect"][row, genes], "Effect"
+    if np.isnan(x).all() or (result.readout_units is not None and np.isnan(x).any()):
+        x, x_name = result["effect"][row, genes], effect_name(result, genes)
     y = -np.log10(np.maximum(tests.columns(in_row, genes)["de_pvalue"], _SMALLEST_PVALUE))
     drawn = np.isfinite(x + y)
     genes, x, y = genes[drawn], x[drawn], y[drawn]
