@@ -85,6 +85,42 @@ def test_one_protein_that_falls_moves_no_other(wide):
     assert line["log2_fold_change"] == pytest.approx(np.log2(1 + line["effect"]), abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("means", "folds", "depth", "expected"),
+    [
+        ([200, 100, 0.5, 0.5], [0.25, 0.25, 1, 1], 1, [-2, -2, 0, 0]),
+        ([200, 100, 50, 80], [0.5, 0.5, 0.5, 1], 1, [-1, -1, -1, 0]),
+        ([200, 0.5], [1, 1], 0.5, [0, 0]),
+        ([200, 0.5], [0.5, 0.5], 0.5, [0, 0]),
+        ([200, 100, 50, 80], [0.5] * 4, 1, [0] * 4),
+    ],
+)
+def test_a_small_panel_tells_proteins_from_depth(means, folds, depth, expected):
+    rng, is_first = np.random.default_rng(0), np.arange(2200)[:, None] // 200 == 5
+    adata = screens.labelled(rng.poisson(np.where(is_first, depth, 1) * np.full(100, 3)).astype("f4"), [200] * 6, 1000)
+    means = np.where(is_first, folds, 1) * means * rng.lognormal(0, 0.3, (2200, len(means)))
+    adata.obsm["protein"] = rng.poisson(means * rng.lognormal(0, 0.4, (2200, 1)))
+    table = sc_cp.get.intervals(sc_cp.tl.readouts(adata), "P000")
+    assert table["de"].tolist() == [size != 0 for size in expected]
+    np.testing.assert_allclose(table["log2_fold_change"], expected, atol=0.35)
+
+
+def test_unstained_cells_have_no_value(wide):
+    wide.obsm["protein"].iloc[::3] = 0
+    line = sc_cp.get.intervals(sc_cp.tl.readouts(wide), "G00", "PDL1").iloc[0]
+    assert line["log2_fold_change"] == pytest.approx(np.log2(0.1), abs=0.4)
+
+
+def test_an_activated_target_does_not_hide_its_set():
+    rng, means = np.random.default_rng(0), np.ones((1300, 300))
+    means[:, 0], means[1000:1100, 1:21] = 0.03, 1.3
+    means[1000:1100, 0] = rng.exponential(30, 100)
+    adata = screens.labelled(rng.poisson(means).astype("f4"), [100] * 3, 1000)
+    adata.obs["perturbation"] = adata.obs["perturbation"].replace("P000", "G00")
+    sets = {"with": adata.var_names[:21], "without": adata.var_names[1:21]}
+    assert hits_of(sc_cp.tl.readouts(adata, gene_sets=sets)) == {("G00", "with"), ("G00", "without")}
+
+
 @pytest.mark.parametrize("form", ["csr", "csc", "logs", "backed", "dask"])
 def test_every_form_of_matrix_gives_the_same(wide, form, tmp_path):
     wide = screens.with_a_single_count(wide)
@@ -121,9 +157,10 @@ def test_antibodies_in_a_modality(wide):
 def test_missing_values_do_not_count(wide):
     sc_cp.tl.perturbation_effects(wide, adjust=None)
     wide.obs["phase"] = wide.obs["phase"].where(np.arange(wide.n_obs) % 3 > 0)
+    wide.obs["phase"] = wide.obs["phase"].where(wide.obs["perturbation"] != "G05")
     shares = (wide.obs["phase"].dropna() == "S").groupby(wide.obs["perturbation"]).mean()
-    found = sc_cp.tl.readouts(wide, "phase").to_df()["phase=S"]
-    np.testing.assert_allclose(found, (shares - shares["control"])[found.index], atol=1e-4)
+    found = sc_cp.tl.readouts(wide, "phase").to_df("effect")["phase=S"]
+    np.testing.assert_allclose(found, (shares - shares["control"]).reindex(found.index), atol=1e-4)
 
 
 def test_batches_and_contexts_are_those_of_the_analysis(wide):
@@ -147,6 +184,7 @@ def test_the_result_is_saved_and_read_like_any_other(wide, wanted, tmp_path):
     again = ad.read_h5ad(tmp_path / "readouts.h5ad")
     pd.testing.assert_frame_equal(sc_cp.get.intervals(again), sc_cp.get.intervals(result))
     assert np.isfinite(again.layers["upper"]).all()
+    sc_cp.tl.shrink_effects(again)
     assert sc_cp.tl.check_calibration(again).attrs["level"] == sc_cp.tl.check_calibration(result).attrs["level"]
     assert sc_cp.get.perturbations(again).loc["G00", "has_phenotype"]
     sc_cp.pl.intervals(again, "G00").figure.canvas.draw()
@@ -195,7 +233,7 @@ def test_real_controls_seldom_get_a_hit_though_enrichment_finds_many(public):
     papalexi, rng = public("papalexi2021"), np.random.default_rng(7)
     cells = papalexi[papalexi.obs["perturbation"] == "non-targeting"].copy()
     sets, has_hit, is_enriched = correlated_sets(cells.X.toarray(), cells.var_names), [], []
-    for _ in range(8):
+    for _ in range(24):
         adata = groups_of(cells, "total_umis", rng, depth=0.7)
         sc_cp.tl.perturbation_effects(adata, size_key="total_counts")
         has_hit.extend(sc_cp.tl.readouts(adata, ["state", "phase"], sets, "protein").layers["de"].any(axis=1))

@@ -26,6 +26,7 @@ from scpconf.core._types import Floats
 
 # Findings on the genes that say nothing of readouts, or that the readouts' own analysis makes again
 _NOT_CARRIED_OVER = ("genes", "targets", "composition", "tails")
+_FEWEST_VALUES = 2  # in a perturbation's cells, for it to have an effect on a readout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +48,13 @@ def analyse(run: Run, wanted: Wanted, alpha: float) -> tuple[Result, pd.DataFram
     """
     design, of_genes = run.cells("A readout")[1], run.result
     with findings.collecting() as found:
-        values, about = _gather(run, design, wanted)
+        values, about, n_known = _gather(run, design, wanted)
     for finding in found:
         findings.report(finding)
     design = design.with_readouts(values, about["unit"], apart_from=wanted.obs)
     with findings.collecting():  # what there is to tell of the design was told with the genes
         result = measure.effects(run.screen, design, with_caveats=True)
+    result["effect"][n_known < _FEWEST_VALUES] = np.nan
     carried = [one for one in of_genes.findings if one.step == design.asked.step and one.kind not in _NOT_CARRIED_OVER]
     own = Run(run.screen, run.key, replace(result, findings=(*carried, *found)), trusts_effects=True, design=design)
 
@@ -62,20 +64,24 @@ def analyse(run: Run, wanted: Wanted, alpha: float) -> tuple[Result, pd.DataFram
     return replace(own.result, check=check.table_or_reason(own)), about
 
 
-def _gather(run: Run, design: Design, wanted: Wanted) -> tuple[Floats, pd.DataFrame]:
-    """Return cells × readouts of all kinds, and their table. Names that repeat get their kind added."""
+def _gather(run: Run, design: Design, wanted: Wanted) -> tuple[Floats, pd.DataFrame, Floats]:
+    """Return cells × readouts of all kinds, their table, and rows × readouts of how many cells have a value.
+
+    Names that repeat get their kind added.
+    """
     _refuse_columns_of_the_design(design, wanted.obs)
     columns = {name: run.screen.obs(name, "obs") for name in wanted.obs}
     tables = [read_features(run.screen, source) for source in wanted.features]
     parts: list[Readouts] = [from_column(design, str(name), column) for name, column in columns.items()]
     parts += [] if wanted.gene_sets is None else [scores.of_gene_sets(run, wanted.gene_sets)]
     parts += [proteins.of_features(run, table) for table in tables]
+    n_known = np.hstack([design.cells_of_rows.T @ (~np.isnan(part.values)).astype(np.float32) for part in parts])
     parts = [without_gaps(design, part) for part in parts]
     about = pd.concat([part.about for part in parts])
     names = about.index.where(~about.index.duplicated(keep=False), about.index + " (" + about["kind"].to_numpy() + ")")
     if not names.is_unique:
         raise ValueError(f"Several readouts are called {listing(about.index[names.duplicated()])}. Rename them.")
-    return np.hstack([part.values for part in parts]), about.set_axis(names.rename(None))
+    return np.hstack([part.values for part in parts]), about.set_axis(names.rename(None)), n_known
 
 
 def _refuse_columns_of_the_design(design: Design, names: list[str]) -> None:

@@ -16,6 +16,8 @@ from scpconf._util import findings
 from scpconf._util.messages import listing
 from scpconf.core._types import Bools, Floats, Ints
 
+_FEW_NUMBERS = 30  # distinct whole ones, that may well be the labels of clusters
+
 
 @dataclass(frozen=True)
 class Readouts:
@@ -80,6 +82,11 @@ def from_column(design: Design, name: str, column: pd.Series) -> Readouts:
     values = np.where(np.isfinite(values), values, np.nan)
     if np.isin(values[~np.isnan(values)], (0, 1)).all():
         return Readouts.of(values, [name], "state", SHARE_OF_CELLS)
+    if len(np.unique(known := values[~np.isnan(values)])) <= _FEW_NUMBERS and not (known % 1).any():
+        problem = f"The column {name!r} holds a few whole numbers, and was taken as an amount."
+        findings.note(
+            "readouts", problem, fix="If they are labels, such as clusters, turn them into text.", is_loud=True
+        )
     return Readouts.of(in_standard_deviations(design, values), [name], "score", STANDARD_DEVIATIONS)
 
 

@@ -55,7 +55,13 @@ def of_gene_sets(run: Run, source: Pathways) -> Readouts:
     scale[columns] = np.where(variance > 0, variance, np.inf) ** -0.5
     weights = sparse.csr_array(sparse.diags_array(scale) @ weights)
 
-    scores = cells.weighted_sums(weights, result.facts.to_natural_log * has_counts)
+    # An activated target can vary far more than the rest of its set, so each cell gets its row's mean of it instead.
+    row, target = indicator(result.targets(), len(genes)).multiply(np.diff(weights.indptr) > 0).nonzero()
+    cell, pair = sparse.csc_array(design.cells_of_rows)[:, row].nonzero()
+    scores, own = cells.weighted_sums(weights, result.facts.to_natural_log * has_counts, cell, target[pair])
+    beyond_mean = own - (np.bincount(pair, own) / np.bincount(pair).clip(1))[pair]
+    in_sets = (sparse.csr_array((beyond_mean, (cell, target[pair])), (len(scores), len(genes))) @ weights).tocoo()
+    scores[in_sets.row, in_sets.col] -= in_sets.data
     scores *= -1 if result.facts.flipped else 1
     scores -= design.cells_of_rows @ _not_the_rows_doing(of_genes, weights[columns], has_counts)
     scores = in_standard_deviations(design, scores)

@@ -157,14 +157,15 @@ class Cells:
                 offset[0, ::n_scales] = np.where(high - low < 0.1 * np.abs(low), low, 0)
         return Baseline(offset, one_group(matrix.shape[0]))
 
-    def weighted_sums(self, weights: sparse.csr_array, unlog: float) -> Floats:
+    def weighted_sums(self, weights: sparse.csr_array, unlog: float, cells: Ints, genes: Ints) -> tuple[Floats, Floats]:
         """Read the cells once, and return their normalised counts times `weights`, which is all genes × sums.
 
+        Also returns the normalised count of each of a list of `cells`, in its own one of the `genes`.
         Logs are undone if `unlog`, which makes them natural ones, is not 0. Other values are summed as they are.
         """
         from scpconf.core._sums import add_weighted
 
-        sums = np.zeros((self.matrix.shape[0], weights.shape[1]), np.float32)
+        sums, picked = np.zeros((self.matrix.shape[0], weights.shape[1]), np.float32), np.zeros(len(cells))
 
         def add(tile: Tile, span: Span) -> None:
             """Add one tile to the sums of its cells, on all cores."""
@@ -177,11 +178,16 @@ class Cells:
 
         for span, tile in self.matrix.tiles("scoring cells"):
             add(tile, span)
+            row, column = cells - (span.rows.start or 0), genes - (span.columns.start or 0)
+            if (is_in := (row >= 0) & (row < tile.shape[0]) & (column >= 0) & (column < tile.shape[1])).any():
+                picked[is_in] = np.ravel(tile[row[is_in], column[is_in]])
             if self.normalize and self.depths is not None and (self.sizes[span.rows] < 0).any():
                 self.sizes[span.rows] = self.depths.reader(span.rows)(tile)
-        if self.normalize:
-            sums *= (TARGET_SUM / np.where(self.sizes > 0, self.sizes, np.inf))[:, None]
-        return sums
+        if not self.normalize:
+            return sums, np.expm1(picked * unlog) if unlog else picked
+        factor = TARGET_SUM / np.where(self.sizes > 0, self.sizes, np.inf)
+        sums *= factor[:, None]
+        return sums, picked * factor[cells]
 
     def of_tallied_genes(self, values: Stored) -> Stored:
         """Cut some cells × all the matrix's genes down to the genes that have a column."""
