@@ -27,7 +27,6 @@ def test_the_commands(tmp_path, monkeypatch):
     for lane in (1, 2):
         (raw := Raw.make(seed=lane)).write_h5(Path(f"lane{lane}/outs/filtered_feature_bc_matrix.h5"))
     raw.library.to_csv("library.csv", index=False)
-    Path("nearby.csv").write_text("target,gene\nGEN0,GEN0\nGEN1,GEN7\n")
     Path("sheet.csv").write_text(*blocks("cell_ranger", "text"))
     for seed, line in enumerate(pd.read_csv("sheet.csv").itertuples()):
         (lane := Lane.of(Raw.make(seed=seed, n_cells=300))).genes.write(line.genes)
@@ -35,9 +34,23 @@ def test_the_commands(tmp_path, monkeypatch):
     for block in blocks("cell_ranger", "sh"):
         assert main(shlex.split(block)[1:]) == 0
     assert [
-        len(pd.read_csv(f"{folder}/hits.csv").query("perturbation == gene"))
-        for folder in ("results", "by_sheet", "nearby")
-    ] == [4, 4, 1]
+        len(pd.read_csv(f"{folder}/hits.csv").query("perturbation == gene")) for folder in ("results", "by_sheet")
+    ] == [4, 4]
+
+
+def test_a_screen_of_enhancers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for lane in (1, 2):
+        raw = Raw.make(seed=lane)
+        raw.counts[raw.labels == "GEN1", 7] //= 2
+        raw.targets = [{"GEN0": "GEN0_TSS", "GEN1": "enhancer1"}.get(name, name) for name in raw.targets]
+        raw.write_h5(Path(f"lane{lane}/outs/filtered_feature_bc_matrix.h5"))
+    raw.library.to_csv("library.csv", index=False)
+    Path("pairs.csv").write_text(*blocks("enhancers", "text"))
+    assert main(shlex.split(*blocks("enhancers", "sh"))[1:]) == 0
+    exec(*blocks("enhancers", "python"), names := {})
+    assert names["table"]["answer"].tolist() == ["down", "unchanged", "down"]
+    assert names["guides"]["answer"].tolist() == ["down", "down"]
 
 
 def test_conditions_and_donors(tmp_path, monkeypatch):

@@ -94,6 +94,8 @@ def _summary(contents: Contents) -> str:
         for one in contents.compared
         if one.table is not None
     ]
+    if contents.listed is not None:
+        hits = f"{contents.listed.in_words} See pairs.csv.\n{hits}"
     if (readouts := contents.readout_tables) is not None:
         phenotypes += f"\n{readouts.in_words} See readouts.csv."
     return f"{used}\n{reword_by_sentence(verdict)}\n{hits}\n{phenotypes}" + "".join(differing)

@@ -17,7 +17,7 @@ from scpconf._guides.cell_labels import CellLabels
 from scpconf._guides.guide_column import Guides
 from scpconf._guides.labels import CONTROL, DROPPED
 from scpconf._guides.memberships import Members
-from scpconf._io.genes import Genes
+from scpconf._io.genes import Genes, gene_of_promoter
 from scpconf._io.matrix import Matrix
 from scpconf._io.names import split_label
 from scpconf._io.options import EffectOptions, Facts
@@ -133,7 +133,7 @@ class Design:
         is_needed = np.zeros(len(self.genes), dtype=bool) if self.genes.is_gene is None else ~self.genes.is_gene
         for joined in set(self.rows["targets"]):
             for name in (joined, *split_label(joined, "+")):
-                is_needed[self.genes.find(name)] = True
+                is_needed[self.genes.find(name) or self.genes.find(gene_of_promoter(name))] = True
         return replace(self, columns=find_columns(self.source.matrix, is_needed))
 
     def narrowed(self) -> Design:

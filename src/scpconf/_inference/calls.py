@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from scpconf._inference.listed_pairs import Pairs, mark_pairs
+from scpconf._inference import guide_means, listed_pairs
+from scpconf._inference.listed_pairs import Pairs
 from scpconf._inference.testing import Tests
 from scpconf._inference.whole_screen import benjamini_hochberg, curve_of_hits, curve_of_rows, screen_qvalues
 from scpconf._io.genes import indicator
@@ -50,9 +51,9 @@ class CallOptions(Options):
 
 def compute(run: Run, options: CallOptions) -> Output:
     """Call the affected pairs."""
-    listed = run.result.pairs.get("given_pairs")
+    listed, table = run.result.pairs.get("given_pairs"), run.result.tables.get(listed_pairs.TABLE)
     if options.pairs is not KEEP:
-        listed = None if options.pairs is None else mark_pairs(run.result, options.pairs)
+        listed, table = (None, None) if options.pairs is None else listed_pairs.read_list(run.result, options.pairs)
     if listed is not None and options.top_fraction is not None:
         raise ValueError("`top_fraction` ranks all genes, and `pairs` lists some. Drop one.")
     if options.top_fraction is not None and not run.result.asked.split_cells:
@@ -64,8 +65,17 @@ def compute(run: Run, options: CallOptions) -> Output:
             command_fix="Use `fdr`.",
         )
     n_rows, n_genes = run.result.shape
-    output = Output(pairs={"given_pairs": listed}, notes={"n_genes": n_genes, "n_rows": n_rows})
-    return output | widened(_call(Calls(narrowed(run.result.plus(options, output)))), run.result.columns)
+    notes = {"n_genes": n_genes, "n_rows": n_rows}
+    output = Output(pairs={"given_pairs": listed}, tables={listed_pairs.TABLE: table}, notes=notes)
+    if listed is not None:
+        output |= Output(rows={"listed_target": listed_pairs.promoters_genes(run.result.plus(options, output))})
+    output |= widened(_call(Calls(narrowed(run.result.plus(options, output)))), run.result.columns)
+    if run.is_trial:
+        return output
+    # A pass over a file is not worth the guides of a few new hits, but it is worth those of the user's own list.
+    may_read = run.design is not None and (listed is not None or run.design.source.matrix.in_memory)
+    means = guide_means.to_keep(run, run.result.plus(options, output), may_read=may_read)
+    return output | Output(tables={guide_means.TABLE: means})
 
 
 def is_current(result: Result, options: CallOptions) -> bool:
@@ -289,6 +299,11 @@ class Calls(Tests):
         q = np.full(self.result.shape, np.nan, dtype=np.float32)
         q[pairs] = _tails.qvalues_of_list(p, weights)
         return q
+
+    @property
+    def listed_weight(self) -> float:
+        """The sum of the weights of the listed pairs that have a test."""
+        return float(self._listed_tests[2].sum())
 
     @cached_property
     def _listed_tests(self) -> tuple[tuple[Ints, ...], Floats, Floats]:

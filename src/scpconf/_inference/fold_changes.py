@@ -16,7 +16,7 @@ from scpconf._model.counts import control_counts, control_mean_log, counts_from_
 from scpconf._model.evidence import Evidence, for_listed_rows, plain_half_widths
 from scpconf._result.promises import CONFIDENCE_INTERVALS, are_met
 from scpconf._result.result import Result
-from scpconf.core._coherence import at_every_size, off_zero
+from scpconf.core._coherence import as_a_change, at_every_size, off_zero
 from scpconf.core._ratios import Means
 from scpconf.core._types import Array, Bools, Floats, Ints
 
@@ -237,5 +237,12 @@ def _shrunk(evidence: Counts, block: Ints, places: Ints, genes: Ints, alpha: flo
     reach = -special.ndtri(alpha / 2) * result["shrunk_error"][pairs] / error
     is_sure = result["de"][pairs] | (result["sign_error"][pairs] < alpha / 2)
     posterior = means.log2_ratio_at(z - reach), means.log2_ratio_at(z + reach)
+    estimate, record = means.log2_ratio_at(z), result.params[ShrinkOptions.step]
+    if record.get("hits_are_real"):  # a result of an earlier release stays as it was
+        plain, side_of_hits = _as_measured(evidence, block, places, genes, alpha), np.sign(z) * result["de"][pairs]
+        estimate, posterior = as_a_change(estimate, posterior, (plain.lower, plain.upper), side_of_hits)
     lower, upper = at_every_size(posterior, means.bounds(-special.ndtri(alpha)), np.sign(z), is_sure)
-    return Estimates(np.clip(means.log2_ratio_at(z), lower, upper), lower, upper)
+    found = Estimates(np.clip(estimate, lower, upper), lower, upper)
+    if record.get("listed_prior") == "none":
+        return Estimates(*np.where(result["given_pairs"][pairs] == 1, plain, found))
+    return found

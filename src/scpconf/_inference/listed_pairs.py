@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
@@ -13,12 +14,13 @@ import pandas as pd
 
 from scpconf._io.expected import simplified
 from scpconf._io.files import read_texts
-from scpconf._io.names import factorize
+from scpconf._io.genes import gene_of_promoter
+from scpconf._io.names import factorize, text
 from scpconf._result.result import Result
 from scpconf._util import findings
 from scpconf._util.arguments import FilePath, OneOrMore, as_list
 from scpconf._util.messages import listing
-from scpconf.core._types import Array
+from scpconf.core._types import Array, Bools, Ints, Texts
 
 Pairs: TypeAlias = "pd.DataFrame | Sequence[tuple[str, str]] | Mapping[str, OneOrMore] | FilePath"
 _Positions: TypeAlias = tuple[int, ...]  # the rows or the genes of the result that a name stands for
@@ -26,20 +28,29 @@ _Found: TypeAlias = dict[tuple[int, int], set[tuple[_Positions, _Positions]]]
 _PERTURBATION_COLUMNS = ("perturbation", "target", "grna_target")
 _GENE_COLUMNS = ("gene", "response_id", "gene_id")
 _NAME_THE_COLUMNS = "Call the two columns that you mean 'perturbation' and 'gene'."
+TABLE, POSITIVE, _KEYS = "given_list", "positive_control", ["perturbation", "var_name"]
+_POSITIVE_CONTROL = re.compile(r"(?<![a-z])pos(itive)?[-_. ]?(control|ctrl|cntrl|ctl)", re.IGNORECASE)
+_OF_TYPES = re.compile(r"type|class|categor|group|kind|role|control", re.IGNORECASE)  # in a column's name
+_POSITIVE_TYPE = re.compile(rf"{_POSITIVE_CONTROL.pattern}|^(pos(itive)?|(self[-_ ]?)?TSS|promoter)$", re.IGNORECASE)
 
 
-def mark_pairs(result: Result, pairs: Pairs) -> Array:
-    """Return an array of rows × genes, with 1 for a listed pair and 0 for the others.
+def read_list(result: Result, pairs: Pairs) -> tuple[Array, pd.DataFrame]:
+    """Return an array of rows × genes with 1 for each listed pair, and the list as a table to store.
 
-    Listed pairs that the result lacks are reported, and a list without any pair of the result is refused.
+    The table has the `perturbation` and `var_name` as the result spells them, `positive_control`, and the list's other
+    columns. Listed pairs that the result lacks stay as they were written, and are reported. A list without any pair of
+    the result is refused.
     """
-    perturbations, genes = _perturbations_and_genes(result, pairs)
-    marks, missing = np.zeros(result.shape, dtype=np.int8), []
-    for label, rows, gene in zip(perturbations, _rows_of(result, perturbations), genes, strict=True):
+    perturbations, genes, further = _columns_of_list(result, pairs)
+    marks, missing, lines = np.zeros(result.shape, dtype=np.int8), [], list[tuple[int, str, str, bool]]()
+    labels, names, targets = result.rows["perturbation"].tolist(), result.genes.names.tolist(), result.targets()
+    for line, (label, rows, gene) in enumerate(zip(perturbations, _rows_of(result, perturbations), genes, strict=True)):
         if rows and (columns := result.genes.find(gene)):
             marks[np.ix_(rows, columns)] = 1
+            lines += [(line, labels[row], names[k], k in targets[row]) for row in rows for k in columns]
         else:
             missing.append(f"{label}, {gene}")
+            lines.append((line, text(label), text(gene), False))
     if not marks.any():
         raise _no_pair(result, f"it names {listing(perturbations, 2)} and {listing(genes, 2)}")
     if missing:
@@ -49,7 +60,83 @@ def mark_pairs(result: Result, pairs: Pairs) -> Array:
             f"{listing(missing, 3)}.",
             is_loud=True,
         )
-    return marks
+    table = pd.DataFrame(lines, columns=["line", *_KEYS, POSITIVE])
+    place = table.pop("line").to_numpy()
+    table[POSITIVE] = (
+        (table[POSITIVE] | _is_marked_positive(further)[place]).groupby([table[key] for key in _KEYS]).transform("any")
+    )
+    further = further.drop(columns=POSITIVE, errors="ignore").iloc[place].reset_index(drop=True)
+    table = beside(table, further).drop_duplicates(_KEYS, ignore_index=True)
+    return marks, pd.DataFrame({name: _storable(values) for name, values in table.items()})
+
+
+def beside(table: pd.DataFrame, of_list: pd.DataFrame) -> pd.DataFrame:
+    """Return a table followed by columns of the user's list. A name that is taken gets "_listed" added."""
+    return pd.concat([table, of_list.rename(columns={name: f"{name}_listed" for name in table})], axis=1)
+
+
+def _is_marked_positive(further: pd.DataFrame) -> Bools:
+    """Mark the lines that some column calls positive controls.
+
+    A bare "positive" or "TSS" counts only in a column of types, as it could also be a strand or a distance's origin.
+    """
+    is_marked = np.zeros(len(further), dtype=bool)
+    for name, values in further.items():
+        codes, words = factorize(values)
+        if _POSITIVE_CONTROL.search(str(name)):
+            says = [word.casefold() in ("true", "yes", "1") for word in words]
+        else:
+            pattern = _POSITIVE_TYPE if _OF_TYPES.search(str(name)) else _POSITIVE_CONTROL
+            says = [pattern.search(word) is not None for word in words]
+        is_marked |= np.array([*says, False])[codes]
+    return is_marked
+
+
+def _storable(values: pd.Series) -> Array | pd.Categorical:
+    """Return a column as plain numbers or as categories of text, which any file can hold."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.to_numpy()
+    if pd.api.types.is_numeric_dtype(values) or values.isna().all():
+        return values.astype(object).where(values.notna(), np.nan).to_numpy(np.float64)
+    return pd.Categorical(values.astype(object).map(str, na_action="ignore").to_numpy(object))
+
+
+def lines_in_list(result: Result, rows: Ints, genes: Ints) -> Ints:
+    """Return the line of the stored list that each of some pairs has, or -1. A guide has that of its perturbation."""
+    if (table := result.tables.get(TABLE)) is None:  # a release before 0.4.0 kept only the marks
+        return np.full(len(rows), -1)
+    labels = result.rows.get("guide_of", result.rows["perturbation"]).to_numpy(object)
+    wanted = pd.MultiIndex.from_arrays([labels[rows], result.genes.names.to_numpy(object)[genes]])
+    return np.asarray(pd.MultiIndex.from_frame(table[_KEYS].astype(object)).get_indexer(wanted))
+
+
+def in_order_of_list(result: Result) -> tuple[Ints, Ints]:
+    """Return the rows and the genes of the listed pairs, in the order in which the user gave them."""
+    rows, genes = np.nonzero(result["given_pairs"] == 1)
+    order = np.argsort(lines_in_list(result, rows, genes), kind="stable")
+    return rows[order], genes[order]
+
+
+def columns_of(result: Result, rows: Ints, genes: Ints) -> pd.DataFrame:
+    """Return `positive_control` and the list's further columns for some pairs; missing values for unlisted ones."""
+    table = result.tables.get(TABLE, pd.DataFrame({POSITIVE: np.zeros(0, bool)})).drop(columns=_KEYS, errors="ignore")
+    table = table.reset_index(drop=True).reindex(lines_in_list(result, rows, genes)).reset_index(drop=True)
+    return table.assign(**{POSITIVE: table[POSITIVE].eq(True)})
+
+
+def promoters_genes(result: Result) -> Texts:
+    """Return, for each row that is named after a promoter whose gene is not found by that name, its listed gene.
+
+    That is its one positive control, or its one pair if none is marked. All other rows get "".
+    """
+    rows, genes = np.nonzero(result["given_pairs"] == 1)
+    is_positive, found = columns_of(result, rows, genes)[POSITIVE].to_numpy(), np.full(len(result.rows), "", object)
+    for row, (name, measured) in enumerate(zip(result.rows["targets"], result.targets(), strict=True)):
+        if not len(measured) and gene_of_promoter(name) != name:
+            own = slice(*np.searchsorted(rows, [row, row + 1]))
+            if len(likely := genes[own][is_positive[own]] if is_positive.any() else genes[own]) == 1:
+                found[row] = result.genes.names[likely[0]]
+    return found
 
 
 def _no_pair(result: Result, content: str) -> ValueError:
@@ -72,8 +159,8 @@ def _rows_of(result: Result, names: Sequence[object]) -> list[_Positions]:
     return [rows_of.get(label, ()) for label in result.labels(names)]
 
 
-def _perturbations_and_genes(result: Result, pairs: Pairs) -> tuple[list[object], list[object]]:
-    """Return the perturbations and the genes of the pairs as two lists of equal length, whatever form they came in."""
+def _columns_of_list(result: Result, pairs: Pairs) -> tuple[list[object], list[object], pd.DataFrame]:
+    """Return the perturbations, the genes and the further columns of a list, whatever form it came in."""
     if isinstance(pairs, Mapping):
         pairs = [(label, str(gene)) for label, genes in pairs.items() for gene in as_list(genes)]
     if isinstance(pairs, str | os.PathLike):
@@ -82,7 +169,19 @@ def _perturbations_and_genes(result: Result, pairs: Pairs) -> tuple[list[object]
         table = pairs if isinstance(pairs, pd.DataFrame) else pd.DataFrame(as_list(pairs))
     is_list_of_two = not isinstance(pairs, str | os.PathLike | pd.DataFrame) and list(table.columns) == [0, 1]
     first, second = (0, 1) if is_list_of_two else _choose_columns(result, table)
-    return table.iloc[:, first].tolist(), table.iloc[:, second].tolist()
+    further: dict[str, pd.Series] = {}
+    for k in (k for k in range(table.shape[1]) if k not in (first, second)):
+        name, values = str(table.columns[k]), table.iloc[:, k].reset_index(drop=True)
+        name = f"column {k + 1}" if name in further or name.isdigit() or not name else name
+        further[name] = _numbers_or_texts(values) if isinstance(pairs, str | os.PathLike) else values
+    return table.iloc[:, first].tolist(), table.iloc[:, second].tolist(), pd.DataFrame(further, range(len(table)))
+
+
+def _numbers_or_texts(texts: pd.Series) -> pd.Series:
+    """Return a file's column as numbers if all its values are, and no leading zero says that they are names."""
+    numbers = pd.to_numeric(known := texts.mask(texts.isin(["", "NA", "NaN", "nan"])), errors="coerce")
+    is_of_numbers = numbers.count() == known.count() and not texts.astype(str).str.match(r"0\d").any()
+    return numbers if is_of_numbers else texts.mask(texts == "")
 
 
 def _read(result: Result, path: Path) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""How many cells it takes to detect an effect, by the screen's own test and noise."""
+"""Whether the screen's own test would detect an effect, given its noise, and how many cells that takes."""
 
 from __future__ import annotations
 
@@ -9,15 +9,18 @@ import pandas as pd
 from scipy import special
 
 from scpconf._inference.calls import CallOptions
-from scpconf._inference.fold_changes import Counts, has_means
 from scpconf._inference.testing import used_test
+from scpconf._model.counts import control_counts, has_means, one_count
+from scpconf._model.evidence import Evidence
 from scpconf._model.noise import cell_variance
 from scpconf._result.result import Result
 from scpconf.core._ratios import mean_log
+from scpconf.core._tails import Tails
 from scpconf.core._types import Bools, Floats, Ints
 
 _CELL_GRID = np.unique(np.geomspace(3, 1e6, 400).round())[:, None]  # the numbers of cells that are tried
 _GUIDE_GRID = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100)  # the numbers of guides that are tried
+_EXPECTED_COUNTS = np.geomspace(1e-12, 1e8, 1000)  # in a cell, at which the mean log is tabulated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,31 +60,18 @@ def cells_needed(result: Result, context: int, genes: Ints, plan: Plan) -> pd.Da
 class _Detection:
     """Predicts whether the screen's test would detect the planned effect on some genes, at each number of cells.
 
-    For each gene, `mean` and `variance` are those of the control cells, `effect` is the planned change in the unit of
-    the analysed values, and `own_variance` is the variance expected among the perturbed cells. `can_occur` is false for
-    a gene that does not vary, or that the effect would take below zero where values cannot be negative.
+    For each gene, `effect` is the planned change in the unit of the analysed values. `can_occur` is false for a gene
+    that does not vary, or that the effect would take below zero where values cannot be negative.
     """
 
     def __init__(self, result: Result, context: int, genes: Ints, plan: Plan) -> None:
         self.plan, rows = plan, result.rows.iloc[result.by_context()[context]]
-        means, variances = result.tested_control_mean[context], cell_variance(result, context)
-        varies = (result.per_gene["status"][context] == "ok") & (variances > 0)
-        self.mean, self.variance = means[genes], np.where(varies, variances, np.nan)[genes]
-        self.planned_tails = used_test(result).planned_tails
+        self.response, self.genes = Response(result, context), genes
+        means, variances, varies = self.response.means, self.response.variances, self.response.varies
         self.effect = np.full(len(genes), plan.effect)
-        if plan.is_fold_change and has_means(result) and result.facts.from_counts:
-            counts = Counts(result)
-            mean, one_count = counts.controls[0][context, genes], counts.one_count[result.by_context()[context]][0]
-            with np.errstate(invalid="ignore"):
-                self.effect = self.mean * (mean_log(mean * 2**plan.effect, one_count) / mean_log(mean, one_count) - 1)
-        elif plan.is_fold_change:
-            unit = result.facts.to_natural_log
-            self.effect = np.log1p(np.expm1(self.mean * unit) * 2**plan.effect) / unit - self.mean
-        self.can_occur: Bools = varies[genes] & ((self.mean + self.effect >= 0) | (not result.facts.non_negative))
-        self.own_variance = self.variance
-        if result.facts.non_negative and varies.any():
-            trend = _VarianceTrend(means[varies], variances[varies])
-            self.own_variance = self.variance * trend(self.mean + self.effect) / trend(self.mean)
+        if plan.is_fold_change:
+            self.effect = self.response.effect(genes, plan.effect)
+        self.can_occur: Bools = varies[genes] & ((means[genes] + self.effect >= 0) | (not result.facts.non_negative))
 
         self.n_control = plan.n_control or float(rows["n_control"].median())
         self.guide_variance = np.zeros(len(genes))
@@ -101,39 +91,112 @@ class _Detection:
         self.mean_weight: Floats | None = None
         if plan.level is None and varies.any():
             mean, variance = means[None, varies], variances[None, varies]
-            everything = self.planned_tails(
+            everything = self.response.planned_tails(
                 mean, mean=mean, variance=variance, n=_CELL_GRID, n_control=_CELL_GRID, df=None
             )
             if (weights := everything.weights()) is not None:
                 self.mean_weight = weights.mean(axis=1, keepdims=True)
 
     def fewest_cells(self, n_guides: int, n_control: float) -> Floats:
-        """Return, for each gene, the fewest cells that detect the effect with the planned power; inf if none do.
-
-        The effect is first shrunk by the quantile of its noise that belongs to that power. What is left must pass the
-        test.
-        """
-        n, total = _CELL_GRID, _CELL_GRID + n_control
-        between_guides = self.guide_variance * self.variance * (1 / n_guides + self.control_concentration)
-        noise = np.sqrt(self.own_variance / n + self.variance / n_control + between_guides)
-        seen = np.sign(self.effect) * np.maximum(np.abs(self.effect) - special.ndtri(self.plan.power) * noise, 0)
-        variance = (n * self.own_variance + n_control * self.variance + seen**2 * n * n_control / total) / total
-        sampling = variance * (1 / n + 1 / n_control)
-        z = np.nan_to_num(seen / np.sqrt(sampling + between_guides))
-        tails = self.planned_tails(
-            z,
-            mean=self.mean + seen * n / total,
-            variance=variance,
-            n=n,
-            n_control=np.full(n.shape, n_control),
-            inflation=np.nan_to_num(1 + between_guides / sampling, nan=1),
-            df=self.guide_df,
-        )
-        p, weights = tails.pvalues(*np.indices(z.shape).reshape(2, -1)).reshape(z.shape), tails.weights()
+        """Return, for each gene, the fewest cells that detect the effect with the planned power; inf if none do."""
+        n, variance = _CELL_GRID, np.where(self.response.varies, self.response.variances, np.nan)[self.genes]
+        between_guides = self.guide_variance * variance * (1 / n_guides + self.control_concentration)
+        groups = Groups(n, np.full(n.shape, n_control), variance, between_guides, self.guide_df)
+        tails = self.response.tails(self.genes, self.effect, groups, self.plan.power)
+        shape, weights = tails.statistic.shape, tails.weights()
+        p = tails.pvalues(*np.indices(shape).reshape(2, -1)).reshape(shape)
         passes = p <= (
             self.level if weights is None or self.mean_weight is None else self.level * weights / self.mean_weight
         )
         return np.where(passes.any(axis=0), n[passes.argmax(axis=0), 0], np.inf)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The perturbed cells and the controls that a test would compare. The arrays broadcast, and sizes are columns."""
+
+    n: Floats
+    n_control: Floats
+    variance: Floats  # among control cells
+    beyond_cells: Floats  # what guides and replicates add to the variance of an effect
+    df: Floats | None  # of the noise between guides
+    skewness: Floats | None = None  # among control cells
+
+    @classmethod
+    def as_measured(cls, evidence: Evidence, block: Ints, places: Ints, genes: Ints) -> Groups:
+        """Return the screen's own groups, with a line for each of a list of pairs whose rows are `block[places]`."""
+        samples, inflation, per_gene = evidence.samples(block), evidence.inflation(block), evidence.result.per_gene
+        n, n_control, context = samples.n[places], samples.n_control[places], evidence.context[block[places]]
+        variance = np.broadcast_to(samples.control_variance, samples.variance.shape)[places, genes, None]
+        beyond = (0 if inflation is None else inflation[places, genes, None] - 1) * variance * (1 / n + 1 / n_control)
+        df, skewness = (
+            per_gene[name][context, genes, None] if name in per_gene else None
+            for name in ("guide_noise_df", "control_skewness")
+        )
+        return cls(n, n_control, variance, beyond, df, skewness)
+
+    @property
+    def null_variance(self) -> Floats:
+        """The variance of an effect where there is none."""
+        return np.asarray(self.variance * (1 / self.n + 1 / self.n_control) + self.beyond_cells)
+
+
+class Response:
+    """What a change of each gene would do to its mean and variance in one context, and to the screen's test."""
+
+    def __init__(self, result: Result, context: int) -> None:
+        self.means, self.variances = result.tested_control_mean[context], cell_variance(result, context)
+        self.varies = (result.per_gene["status"][context] == "ok") & (self.variances > 0)
+        self.planned_tails, self.is_expression = used_test(result).planned_tails, result.facts.non_negative
+        self._facts, self._counts, self._trend = result.facts, None, None
+        if self.is_expression and self.varies.any():
+            self._trend = _VarianceTrend(self.means[self.varies], self.variances[self.varies])
+        if has_means(result) and result.facts.from_counts:
+            self._counts = np.log(np.maximum(control_counts(result)[0][context], 1e-30))
+            one = one_count(result)[result.by_context()[context]][0]
+            self._curve = np.log(one * _EXPECTED_COUNTS), np.log(mean_log(one * _EXPECTED_COUNTS, one))
+
+    def effect(self, genes: Ints, log2_fold_change: float) -> Floats:
+        """Return the change in the analysed values that a fold change of some genes makes."""
+        mean, unit, fold = self.means[genes], self._facts.to_natural_log, 2**log2_fold_change
+        if self._counts is not None:
+            before, after = (np.interp(self._counts[genes] + shift, *self._curve) for shift in (0, np.log(fold)))
+            return np.asarray(mean * np.expm1(after - before))
+        if self._facts.unit_used == "linear":
+            return np.asarray(mean * (fold - 1))
+        return np.asarray(np.log1p(np.expm1(mean * unit) * fold) / unit - mean)
+
+    def log2_fold_change(self, genes: Ints, effect: Floats) -> Floats:
+        """Return the fold changes that make these effects. This is the inverse of `effect`."""
+        mean, unit = self.means[genes], self._facts.to_natural_log
+        if self._counts is not None:
+            after = np.interp(self._counts[genes], *self._curve) + np.log1p(effect / mean)
+            return np.asarray((np.interp(after, *self._curve[::-1], left=-np.inf) - self._counts[genes]) / np.log(2))
+        if self._facts.unit_used == "linear":
+            return np.asarray(np.log2(1 + effect / mean))
+        return np.asarray(np.log2(np.expm1((mean + effect) * unit) / np.expm1(mean * unit)))
+
+    def tails(self, genes: Ints, effect: Floats, groups: Groups, power: float) -> Tails:
+        """Return the tests of what is left of some effects after the quantile of their noise that `power` allows.
+
+        An effect is found with that power if what is left passes.
+        """
+        n, n_control, total, mean = groups.n, groups.n_control, groups.n + groups.n_control, self.means[genes]
+        own_variance = groups.variance * (1 if self._trend is None else self._trend(mean + effect) / self._trend(mean))
+        noise = np.sqrt(own_variance / n + groups.variance / n_control + groups.beyond_cells)
+        seen = np.sign(effect) * np.maximum(np.abs(effect) - special.ndtri(power) * noise, 0)
+        variance = (n * own_variance + n_control * groups.variance + seen**2 * n * n_control / total) / total
+        sampling = variance * (1 / n + 1 / n_control)
+        return self.planned_tails(
+            np.nan_to_num(seen / np.sqrt(sampling + groups.beyond_cells)),
+            mean=mean + seen * n / total,
+            variance=variance,
+            n=n,
+            n_control=n_control,
+            inflation=np.nan_to_num(1 + groups.beyond_cells / sampling, nan=1),
+            df=groups.df,
+            measured=groups.skewness,
+        )
 
 
 class _VarianceTrend:

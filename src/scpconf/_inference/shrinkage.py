@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -11,17 +11,17 @@ from scipy import special
 from scpconf._inference.testing import Tests
 from scpconf._io.genes import indicator
 from scpconf._model.control_cells import standardised_controls
-from scpconf._model.evidence import Evidence
+from scpconf._model.evidence import Evidence, for_listed_rows
 from scpconf._result.promises import CONFIDENCE_INTERVALS, check_needs
 from scpconf._result.result import Output, Result
 from scpconf._result.run import Run
 from scpconf._util import findings, messages
 from scpconf._util.checks import check_choice
 from scpconf._util.options import Options, Params
-from scpconf.core._coherence import at_every_size
+from scpconf.core._coherence import as_a_change, at_every_size
 from scpconf.core._programmes import CellNoise
 from scpconf.core._ranks import check_level
-from scpconf.core._shrink import Shrunk, shrink
+from scpconf.core._shrink import Shrunk, shrink, shrink_list
 from scpconf.core._threads import map_threads, slices
 from scpconf.core._types import Floats, Ints, Rows
 
@@ -30,6 +30,7 @@ _SHRUNK_ATTRIBUTES = ("estimate", "lower", "upper", "sign_error")  # their names
 # At this z, an estimate lies halfway between the shrunk effect and the measured one. Larger effects are left nearly as
 # measured, because the programmes fit them only to within a few standard errors.
 _HALF_UNSHRUNK_Z = 7.0
+_FEWEST_LISTED = 1000  # pairs, to fit a prior to. Few of a list are real, and it takes dozens to learn their sizes
 _MOST_CELLS, _FEWEST_CELLS = 4000, 40  # control cells from which to estimate how the genes' noise goes together
 
 
@@ -67,7 +68,11 @@ def compute(run: Run, options: ShrinkOptions) -> Output:
     for name, field in zip(FIELDS, _SHRUNK_ATTRIBUTES, strict=True):
         arrays = [getattr(part, field) for part in parts]
         pairs[name] = arrays[0] if len(parts) == 1 else np.concatenate(arrays)[order]
+    notes: Params = {}
     if not options.on_average:
+        notes = {"hits_are_real": True} | (
+            _shrink_listed(result, pairs, alpha) if "given_pairs" in result.pairs else {}
+        )
         pairs["shrunk_error"] = _hold_at_every_size(result, pairs, alpha)
     n_programmes = [part.n_programmes for part in parts]
     messages.log_info(f"{1 - alpha:.1%} confidence intervals, from {sum(n_programmes)} programmes; promise: estimate")
@@ -79,8 +84,29 @@ def compute(run: Run, options: ShrinkOptions) -> Output:
             is_loud=True,
         )
     source = "cells" if run.has_cells else "assumed independent"
-    notes = {"alpha": alpha, "promise": "estimate", "n_programmes": n_programmes, "noise_from": source}
+    notes |= {"alpha": alpha, "promise": "estimate", "n_programmes": n_programmes, "noise_from": source}
     return Output(pairs=pairs, notes=notes)
+
+
+def _shrink_listed(result: Result, pairs: dict[str, Floats], alpha: float) -> Params:
+    """Give the listed pairs in `pairs`, in place, a prior of their own; or none if they are few. Say which.
+
+    They were chosen for being likely to move, so the rest of the screen would shrink them far too much.
+    """
+    rows, genes = np.nonzero((result["given_pairs"] == 1) & np.isfinite(pairs["shrunk"]))
+    error, evidence = np.empty(len(rows)), Evidence(result)
+
+    def fill(block: Ints, lines: Ints, places: Ints) -> None:
+        error[lines] = evidence.standard_error(block)[places, genes[lines]]
+
+    for_listed_rows(result, rows, fill)
+    z = result["effect"][rows, genes] / error
+    own, has_prior = shrink_list(z, result["de"][rows, genes], alpha), len(z) >= _FEWEST_LISTED
+    if not has_prior:
+        own = replace(own, estimate=z, lower=z + special.ndtri(alpha / 2), upper=z - special.ndtri(alpha / 2))
+    for name, field in zip(FIELDS, _SHRUNK_ATTRIBUTES, strict=True):
+        pairs[name][rows, genes] = getattr(own, field) * (1 if name == "sign_error" else error)
+    return {"listed_prior": "own" if has_prior else "none"}
 
 
 def _hold_at_every_size(result: Result, pairs: dict[str, Floats], alpha: float) -> Floats:
@@ -101,9 +127,13 @@ def _hold_at_every_size(result: Result, pairs: dict[str, Floats], alpha: float) 
             values += as_measured * (effect + offset * error - values)
         spread[rows], reach = (upper - lower) / (2 * two_sided), one_sided * error
         side = np.sign(np.where(is_hit, tests.statistic(rows), estimate))
-        is_sure = is_hit | (sign_error < alpha / 2)
+        is_sure, before, hits = is_hit | (sign_error < alpha / 2), np.sign(estimate), np.nonzero(is_hit)
+        plain = effect[hits] - two_sided * error[hits], effect[hits] + two_sided * error[hits]
+        estimate[hits], (lower[hits], upper[hits]) = as_a_change(
+            estimate[hits], (lower[hits], upper[hits]), plain, side[hits]
+        )
         lower[:], upper[:] = at_every_size((lower, upper), (effect - reach, effect + reach), side, is_sure)
-        sign_error[estimate * np.clip(estimate, lower, upper) < 0] = 0.5  # the hit overrules the programmes
+        sign_error[before * np.clip(estimate, lower, upper) < 0] = 0.5  # the hit overrules the programmes
         np.clip(estimate, lower, upper, out=estimate)
 
     map_threads(widen, slices(*result.shape))
@@ -143,7 +173,8 @@ def shrink_rows(run: Run, context: int, rows: Ints, alpha: float, *, on_average:
     map_threads(standardise, slices(*z.shape))
     is_target = indicator([targets[row] for row in rows], len(varies))[:, genes].astype(bool).toarray()
     noise = _cell_noise(run, context, genes, z.shape[1], _MOST_CELLS if on_average else None)
-    shrunk = shrink(z, is_target, evidence.control_share[rows], noise, alpha, on_average=on_average)
+    is_real = None if on_average else result["de"][rows][:, genes]
+    shrunk = shrink(z, is_target, evidence.control_share[rows], noise, alpha, is_real)
 
     def to_effects(block: slice) -> None:
         error = usable_errors(block)

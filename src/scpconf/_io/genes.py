@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from scpconf.core._types import Bools, Ints, Texts
 SYMBOL_COLUMNS = ("gene_name", "gene_names", "gene_symbols", "gene_symbol", "feature_name", "symbol")
 GUIDE_FEATURES = "CRISPR Guide Capture"
 ID_COLUMNS = ("gene_ids", "gene_id", "ensembl_id", "ensembl_gene_id")
+_PROMOTER = re.compile(r"^(TSS|promoter)[-_.: ]|[-_.: ](TSS|prom(oter)?)[-_]?\d*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Genes:
         """
         if gene_symbols is not None:
             return cls.of(adata, gene_symbols)
-        names = set(wanted)
+        names = {own for name in wanted for own in (name, gene_of_promoter(name))}
         options = [cls.of(adata, key) for key in (None, *SYMBOL_COLUMNS) if key is None or key in adata.var.columns]
         return max(options, key=lambda genes: len(names & genes._positions.keys()))
 
@@ -155,11 +157,16 @@ class Genes:
         """Positions of the targets in `"A+B"` that name exactly one gene, and the names of the other ones."""
         if targets not in self._matched:
             names = [targets] if self.find(targets) else [name for name in split_label(targets, "+") if name]
-            matches = [self.find_target(name) for name in names]
+            matches = [self.find_target(name) or self.find_target(gene_of_promoter(name)) for name in names]
             matched = np.array([positions[0] for positions in matches if len(positions) == 1], dtype=np.int64)
             others = [name for name, positions in zip(names, matches, strict=True) if len(positions) != 1]
             self._matched[targets] = matched, others
         return self._matched[targets]
+
+
+def gene_of_promoter(name: str) -> str:
+    """Return the gene in a promoter's name, such as CITED2 in `CITED2_TSS`. Any other name stays as it is."""
+    return _PROMOTER.sub("", name)
 
 
 def gene_features(adata: ad.AnnData) -> Bools | None:

@@ -7,16 +7,18 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from scpconf._design.design import Design
+from scpconf._design.obs_columns import Column
 from scpconf._model.fit import Compared, Fit, PartSums
+from scpconf._model.splits import Split
 from scpconf._result.result import Result
-from scpconf._tally.tally import COUNTS, Parts
+from scpconf._tally.tally import COUNTS
 from scpconf._util import findings
 from scpconf._util.messages import quoted
 from scpconf.core._types import Array, Bools, Floats, Ints
@@ -42,65 +44,62 @@ _SHIFTED, _ROW_SHIFTED = (
 class RowParts:
     """The cells of each guide and of each replicate within each row, in the order of the rows."""
 
-    parts: Parts
-    names: list[str]
+    split: Split
     column: Ints  # for a part that is in levels without controls, the code of their examined column; else 0
+    is_large: Bools  # whether a part is large enough to look at. In each row, those come first
+    guides: Ints | None  # the places of the guides, if all of them are among the parts
 
     @classmethod
     def of(cls, design: Design) -> RowParts | None:
-        """List the parts of the tested cells that are large enough to look at; `None` if there are none."""
-        cell, row = design.cells_of_rows.nonzero()
-        kinds = [
-            (cell, row, own.codes[cell], [f"{own.name} {level}" if level.isdigit() else level for level in own.levels])
-            for own in design.obs_columns.replicates
-        ]
-        kinds.sort(key=lambda kind: len(kind[3]))
-        examined = design.obs_columns.examined if design.facts.against == "control" else []
-        if design.members_by_guide is not None:
-            guides, keys = design.members_by_guide(), ["context"] * bool(design.contexts)
-            rows = pd.MultiIndex.from_frame(design.rows[["perturbation", *keys]])
-            row_of_guide = rows.get_indexer(pd.MultiIndex.from_frame(guides.table[["guide_of", *keys]]))
-            carrier, guide = guides.cells.nonzero()
-            kinds.insert(0, (carrier, row_of_guide[guide], guide, guides.table["guide"].tolist()))
-        elif design.guides is not None:
-            kinds.insert(0, (cell, row, design.guides.codes[cell], design.guides.names))
-
-        for own in examined:  # such levels cannot be adjusted for, but the row's other cells can be looked at
+        """List the parts that are large enough to look at, and all guides if there is room; `None` for no parts."""
+        replicates = sorted(design.obs_columns.replicates, key=lambda own: len(own.levels))
+        kinds = [(0, Split.by_column(design, _with_telling_levels(own))) for own in replicates]
+        if (by_guide := Split.by_guide(design)) is not None:
+            kinds.insert(0, (0, by_guide))
+        for code, own in enumerate(design.obs_columns.examined if design.facts.against == "control" else [], 1):
+            # Levels without controls cannot be adjusted for, but the row's other cells can be looked at.
             is_bare = np.bincount(own.codes[design.fitted], minlength=len(own.levels)) < _FEWEST_CELLS
-            kinds.append((cell, row, np.where(is_bare[own.codes[cell]], 0, -1), [own.name]))
+            bare = Column(own.name, np.where(is_bare[own.codes], 0, -1), [own.name])
+            kinds.append((code, Split.by_column(design, bare)))
 
-        n_cells = np.bincount(row[design.half[cell] == 0], minlength=len(design.rows))
-        columns, units, names, of_columns = [], [], list[str](), []
-        for code, (cells, rows, codes, levels) in enumerate(kinds, 1 + len(examined) - len(kinds)):
-            is_used = (rows >= 0) & (codes >= 0) & (design.half[cells] == 0)
-            part, keys = pd.factorize(rows[is_used].astype(np.int64) * len(levels) + codes[is_used], sort=True)
-            n, (unit, level) = np.bincount(part, minlength=len(keys)), np.divmod(keys, len(levels))
-            kept = (n >= _LEAST_SHARE * n_cells[unit]) & (np.minimum(n, n_cells[unit] - n) >= _FEWEST_CELLS)
-            if len(names) + kept.sum() <= _MOST_PARTS * len(design.rows):
-                marks = np.ones(len(part), np.float32), (cells[is_used], part)
-                columns.append(sparse.csc_array(marks, (len(design.row), len(keys)))[:, kept])
-                units.append(unit[kept])
-                of_columns += [max(code, 0)] * kept.sum()
-                names += [levels[k] for k in level[kept]]
-        if not names:
+        n_cells, room = design.cells_of_rows.T @ (design.half == 0).astype(np.float64), _MOST_PARTS * len(design.rows)
+
+        def is_large(split: Split) -> Bools:
+            n, n_all = split.n_cells, n_cells[split.row]
+            return np.asarray((n >= _LEAST_SHARE * n_all) & (np.minimum(n, n_all - n) >= _FEWEST_CELLS))
+
+        kept = []
+        for code, split in kinds:  # the guides are first, and a row has too few large ones to fill the room
+            if len((large := split.take(is_large(split))).row) <= room:
+                kept.append((code, large))
+                room -= len(large.row)
+        small = [] if by_guide is None else [by_guide.take(~is_large(by_guide))]
+        small = [own for own in small if len(own.row) <= room]
+        if not any(len(own.row) for own in (*small, *(large for _, large in kept))):
             return None
-        order = np.argsort(unit := np.concatenate(units), kind="stable")
-        members = sparse.csr_array(sparse.hstack(columns, "csc")[:, order])
-        return cls(Parts(members, unit[order]), [names[k] for k in order], np.array(of_columns, np.int8)[order])
+        split, kind = Split.joined([*(large for _, large in kept), *small])
+        guides = np.flatnonzero((kind == 0) | (kind == len(kept))) if small else None
+        return cls(split, np.array([*(code for code, _ in kept), 0], np.int8)[kind], kind < len(kept), guides)
 
     def names_by_row(self, n_rows: int) -> Array:
-        """Return the names of each row's parts as one text of JSON, which any file can store."""
-        starts = np.searchsorted(self.parts.unit, np.arange(n_rows + 1))
-        return np.array([json.dumps(self.names[starts[k] : starts[k + 1]]) for k in range(n_rows)], dtype=object)
+        """Return the names of each row's large parts as one text of JSON, which any file can store."""
+        names = self.split.names[self.is_large].tolist()
+        starts = np.searchsorted(self.split.row[self.is_large], np.arange(n_rows + 1))
+        return np.array([json.dumps(names[starts[k] : starts[k + 1]]) for k in range(n_rows)], dtype=object)
+
+
+def _with_telling_levels(column: Column) -> Column:
+    """Return the column with its name before each level that is a bare number."""
+    return replace(column, levels=[f"{column.name} {level}" if level.isdigit() else level for level in column.levels])
 
 
 class RestsOn:
     """Finds the part that an effect rests on, by comparing each part and the rest of its row with their references."""
 
-    def __init__(self, design: Design, fit: Fit, row_parts: RowParts) -> None:
-        """The first sums of parts in the fit's tally must be of these parts."""
-        self.fit, self.unit, self.column = fit, row_parts.parts.unit, row_parts.column
-        self.parts = PartSums(design, fit, row_parts.parts, slice(0, len(self.unit)))
+    def __init__(self, fit: Fit, row_parts: RowParts, sums: PartSums) -> None:
+        """`sums` are those of all the `row_parts`."""
+        self.fit, self.parts, self.lines = fit, sums, np.flatnonzero(row_parts.is_large)
+        self.unit, self.column = row_parts.split.row[self.lines], row_parts.column[self.lines]
 
     def codes(self, units: slice, z: Floats, whole: Compared, composition: Floats) -> tuple[Array, Array]:
         """Return the codes of `rests_on` and `explained_by` for some units × genes, with 0 where no part is needed.
@@ -108,8 +107,8 @@ class RestsOn:
         The first is the place of a guide or replicate among its row's parts, counted from 1.
         `z` is the effects in standard errors, and `whole` the units' comparison on the scale of the parts' sums.
         """
-        fit, own = self.fit, slice(*np.searchsorted(self.unit, [units.start, units.stop]))
-        unit, codes = self.unit[own], np.zeros((2, *z.shape), np.int8)
+        fit, of_units = self.fit, slice(*np.searchsorted(self.unit, [units.start, units.stop]))
+        unit, own, codes = self.unit[of_units], self.lines[of_units], np.zeros((2, *z.shape), np.int8)
         line, n, n_all = unit - units.start, self.parts.n[own], fit.contrast.n[unit]
         mean = self.parts.sums[own] / (n * composition[line]).astype(np.float32)[:, None]
         effect = mean - self.parts.expected(own).astype(np.float32)
@@ -136,7 +135,7 @@ class RestsOn:
             is_needed &= n * of_part - share * n_all * of_all > _APART_Z * error
         found = np.flatnonzero(is_needed)
         found = found[np.argsort(apart[part, gene][found], kind="stable")]  # of several parts, the clearest comes last
-        part, column = part[found], self.column[own][part[found]]
+        part, column = part[found], self.column[of_units][part[found]]
         place = part - np.searchsorted(unit, unit[part]) + 1
         codes[(column > 0) * 1, line[found], gene[found]] = np.where(column > 0, column, place)
         return codes[0], codes[1]

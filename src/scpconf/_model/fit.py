@@ -21,7 +21,7 @@ from scpconf._tally.members import as_members
 from scpconf._tally.tally import AnyTally, Baseline, Parts, Tally
 from scpconf.core._moments import Moments, difference
 from scpconf.core._threads import slices
-from scpconf.core._types import Floats, Ints
+from scpconf.core._types import Floats, Ints, Rows
 
 
 class Compared(NamedTuple):
@@ -101,10 +101,6 @@ class Fit:
             return plain
         return plain.with_levels(design.source, plain.contrast.with_levels(design, self.units, columns))
 
-    def mean_of_blocks(self, shares: sparse.csr_array, units: slice) -> Floats:
-        """Return the reference's means in some units' mixes of blocks. With one block, one line stands for all."""
-        return np.asarray(shares[units] @ self.block_means if len(self.block_means) > 1 else self.block_means)
-
     @cached_property
     def all_slopes(self) -> Floats:
         """Strata × (covariates, then levels) × columns."""
@@ -115,7 +111,7 @@ class Fit:
         """Apply the contrast to a range of the perturbations, or of the control guides."""
         contrast, own, stratum = self.contrast, self.tally.moments(units), self.units.stratum[units]
         of_strata = stratum if len(self.control.n) > 1 else slice(None)
-        expected = self.mean_of_blocks(contrast.shares, units)
+        expected = _mean_of_blocks(self.block_means, contrast.shares, units)
         effect, squares, control_squares = own.mean - expected, own.squares, self.control.squares[of_strata]
         if contrast.gap.shape[1]:
             effect -= _adjustment(self.all_slopes, contrast.gap[units], stratum)
@@ -156,18 +152,24 @@ class PartSums:
         """Work out each part's weights. `place` is where the fit's tally has these parts among all its parts."""
         assert isinstance(fit.tally, Tally) and fit.tally.of_parts is not None
         self.sums, self.n = fit.tally.of_parts[place], parts.members.sum(axis=0)
-        self._fit, self._stratum = fit, fit.units.stratum[parts.unit]
+        self._stratum = fit.units.stratum[parts.unit]
         self._shares, self._gap = fit.contrast.weigh(design, parts.members, self._stratum)
         n_scales = fit.block_means.shape[1] // self.sums.shape[1]
         self.columns = slice(n_scales - 1, None, n_scales)  # the parts have counts where the tally has both scales
+        self._block_means = np.ascontiguousarray(fit.block_means[:, self.columns])
         self._slopes = np.ascontiguousarray(fit.all_slopes[:, :, self.columns])
 
-    def expected(self, parts: slice) -> Floats:
+    def expected(self, parts: Rows) -> Floats:
         """Return parts × genes: the means that some parts would have without any effect. One line may stand for all."""
-        expected = self._fit.mean_of_blocks(self._shares, parts)[:, self.columns]
+        expected = _mean_of_blocks(self._block_means, self._shares, parts)
         if self._gap.shape[1]:
             return expected + _adjustment(self._slopes, self._gap[parts], self._stratum[parts])
         return expected
+
+
+def _mean_of_blocks(block_means: Floats, shares: sparse.csr_array, units: Rows) -> Floats:
+    """Return the reference's means in some units' mixes of blocks. With one block, one line stands for all."""
+    return np.asarray(shares[units] @ block_means if len(block_means) > 1 else block_means)
 
 
 def _adjustment(slopes: Floats, gap: Floats, stratum: Ints) -> Floats:

@@ -15,15 +15,16 @@ from scpconf._model.caveats import RestsOn, RowParts
 from scpconf._model.contrast import Contrast
 from scpconf._model.control_cells import Shapes, describe_readouts, doubt_tails
 from scpconf._model.control_guides import ControlGuides, concentrations, list_control_guides
-from scpconf._model.fit import Fit
+from scpconf._model.fit import Fit, PartSums
 from scpconf._model.levels import RelativeVariance
+from scpconf._model.splits import PartMeans, Split
 from scpconf._model.units import Units
 from scpconf._result.empty_genes import about_all_genes
 from scpconf._result.result import Result
 from scpconf._tally.cells import Cells, SharedPass
 from scpconf._tally.tally import COUNTS, LOGS, Parts
 from scpconf._util import findings
-from scpconf.core._types import Array
+from scpconf.core._types import Array, Ints
 
 MOST_GUIDE_PAIRS = 12_000_000  # guides × genes that are tallied at once, at 32 bytes each
 CAVEATS = ("rests_on", "explained_by")
@@ -69,8 +70,13 @@ def in_parts(screen: Screen, design: Design, ranges: list[slice], *, with_caveat
     genes, columns, design = design.genes, design.columns, design.narrowed()
     guides = list_control_guides(design)
     parts = RowParts.of(design) if with_caveats and isinstance(design.source, Cells) else None
-    model, per_gene = _fit_model(design, guides, parts, reports_columns=with_caveats)
-    model = _with_caveats(model, parts) if with_caveats else model
+    model, per_gene = _fit_model(design, guides, None if parts is None else parts.split.parts, with_caveats)
+    model, guide_means = _with_rivals(model) if with_caveats else model, None
+    if parts is not None:
+        split, sums = parts.split, PartSums(model.design, model.fit, parts.split.parts, slice(len(parts.split.row)))
+        model = replace(model, rests_on=RestsOn(model.fit, parts, sums) if parts.is_large.any() else None)
+        if (lines := parts.guides) is not None:
+            guide_means = PartMeans(sums, lines, split.row[lines], split.names[lines], columns)
     of_rows, of_guides = concentrations(design, guides)
     table = design.rows.assign(unmatched_targets=np.array(design.genes.unmatched(design.rows["targets"]), object))
     table = table.assign(**of_rows, **({} if parts is None else {"parts": parts.names_by_row(len(table))}))
@@ -95,14 +101,24 @@ def in_parts(screen: Screen, design: Design, ranges: list[slice], *, with_caveat
             features={**result.features, **of_control_guides},
             skipped=design.skipped,
             control_guides=guide_table,
+            guide_means=guide_means,
         )
         if design.facts.flipped or signature.is_control_minus_cell(screen, design, result):
             result = _with_signs_turned(result)
         yield about_all_genes(result, genes, columns)
 
 
+def part_means(design: Design, split: Split, rows: Ints) -> PartMeans:
+    """Read the cells again, and return the means of the parts of some `rows`, under the same model as the effects."""
+    split, narrow = split.take(np.isin(split.row, rows)), design.narrowed()
+    with findings.collecting():  # they were told with the effects
+        model = _fit_model(narrow, list_control_guides(narrow), split.parts, reports_columns=False)[0]
+    sums = PartSums(model.design, model.fit, split.parts, slice(len(split.row)))
+    return PartMeans(sums, np.arange(len(split.row)), split.row, split.names, design.columns)
+
+
 def _fit_model(
-    design: Design, guides: ControlGuides, parts: RowParts | None, reports_columns: bool
+    design: Design, guides: ControlGuides, parts: Parts | None, reports_columns: bool
 ) -> tuple[Model, dict[str, Array]]:
     """Read the cells, and fit the columns and depth on the controls. Also returns what the tests need of each gene.
 
@@ -118,7 +134,7 @@ def _fit_model(
     design, logs = replace(design, source=source), LOGS if has_counts else slice(None)
 
     by_replicate = replicates.parts_by_replicate(design, units)
-    fit = Fit.of(design, units, contrast, Parts.joined(None if parts is None else parts.parts, by_replicate))
+    fit = Fit.of(design, units, contrast, Parts.joined(parts, by_replicate))
     if columns := nuisances.columns_that_can_be_fitted(design):
         adjusted = fit.with_columns(design, columns)
         if reports_columns:
@@ -146,8 +162,8 @@ def _fit_model(
     return replace(model, depth=sizes), per_gene | ({"count_skewness": shapes.count_skewness} if sizes.applies else {})
 
 
-def _with_caveats(model: Model, parts: RowParts | None) -> Model:
-    """Return the model that also looks at the rows' parts, and at each other column that moves the control cells."""
+def _with_rivals(model: Model) -> Model:
+    """Return the model that also looks at each other column that moves the control cells."""
     design, fit = model.design, model.fit
     adjusted, rivals = [] if fit.contrast.levels is None else fit.contrast.levels.columns, dict[int, Fit]()
     if isinstance(design.source, Cells):
@@ -158,7 +174,7 @@ def _with_caveats(model: Model, parts: RowParts | None) -> Model:
             rivals |= {code: rival} if nuisances.moves_genes(fit, rival, model.logs) else {}
     if len(rivals) > 1:
         rivals[0] = fit.with_columns(design, [*adjusted, *(design.obs_columns.examined[code - 1] for code in rivals)])
-    return replace(model, rivals=rivals, rests_on=None if parts is None else RestsOn(design, fit, parts))
+    return replace(model, rivals=rivals)
 
 
 def of_counts(screen: Screen, design: Design, result: Result) -> Result:

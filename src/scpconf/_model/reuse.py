@@ -98,6 +98,7 @@ def with_new_caveats(old: Result, new: Result) -> Result:
     return replace(
         old,
         pairs=pairs | {name: new.pairs[name] for name in CAVEATS if name in new.pairs},
+        guide_means=new.guide_means,
         rows=old.rows.drop(columns="parts", errors="ignore").join(new.rows.filter(["parts"])),
         findings=tuple(one for one in old.findings if one.step != EffectOptions.step and one.kind not in caveats.KINDS),
     )

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from scpconf._design.design import Design
+from scpconf._design.design import Design, row_names
 from scpconf._inference import activity
 from scpconf._inference.testing import Tests
 from scpconf._io.limits import check_size
@@ -73,8 +73,18 @@ def _results_by_guide(run: Run) -> Iterator[Result]:
         first, stop = own[0].start, own[-1].stop
         in_this_pass = [slice(part.start - first, part.stop - first) for part in own]
         for trial in runner.on_other_rows(run, design.of_rows(slice(first, stop)), in_this_pass):
+            trial.result = _with_listed_pairs(trial.result, run.result)
             runner.update(trial, CALLS)
             yield trial.result
+
+
+def _with_listed_pairs(of_guides: Result, whole: Result) -> Result:
+    """Return the guides' result with each guide listed for the same genes as its perturbation, if there is a list."""
+    if "given_pairs" not in whole.pairs or "guide_of" not in of_guides.rows:
+        return of_guides
+    row = whole.row_names.get_indexer(row_names(of_guides.rows.assign(perturbation=of_guides.rows["guide_of"])))
+    listed = np.where(row[:, None] >= 0, whole["given_pairs"][row], np.int8(0))
+    return replace(of_guides, pairs={**of_guides.pairs, "given_pairs": listed}, tables=whole.tables)
 
 
 def _ranges_of_guides(result: Result, design: Design, n_genes: int) -> list[slice]:

@@ -53,8 +53,9 @@ def write_report(
     Returns
     -------
     The path of `report.html`. Beside it are `hits.csv`, `perturbations.csv` and `result.h5ad`, and where they apply
-    `differences.csv`, `readouts.csv`, `guides.csv`, `cells.csv`, `ledger.csv` and `calibration.csv`, and the page's
-    pictures as SVG in `figures/`. A label that a spreadsheet would take for a formula has an apostrophe in front.
+    `pairs.csv`, `differences.csv`, `readouts.csv`, `guides.csv`, `cells.csv`, `ledger.csv` and `calibration.csv`, and
+    the page's pictures as SVG in `figures/`.
+    A label that a spreadsheet would take for a formula has an apostrophe in front.
 
     Examples
     --------

@@ -12,6 +12,7 @@ import pandas as pd
 from scpconf._calibration.methods import IntervalOptions
 from scpconf._guides.guide_calls import as_umis
 from scpconf._guides.guide_matrix import read_guide_counts
+from scpconf._inference import guide_means
 from scpconf._inference.activity import describe_rows, is_activation
 from scpconf._inference.calls import CallOptions
 from scpconf._inference.shrinkage import ShrinkOptions
@@ -24,6 +25,7 @@ from scpconf._questions.by_guide import describe_guides
 from scpconf._questions.cells import describe_cells
 from scpconf._questions.ledger import describe_ledger, lanes_of_cells
 from scpconf._report.differences import AgainstReference, as_one_table, choose_reference, compare_with_reference
+from scpconf._report.listed import ListedPairs
 from scpconf._report.overview import Overview
 from scpconf._report.readouts import ReadoutTables, tables_of, wanted_of
 from scpconf._result.empty_genes import narrowed
@@ -53,6 +55,7 @@ class Contents:
     guides: pd.DataFrame | None  # a line for each guide, controls included; `None` if guides are not known
     umis: tuple[Floats, Floats] | None  # the UMI counts of guides where they were called, and where they were not
     cells_per_guide: Floats | None
+    listed: ListedPairs | None
     overview: Overview
     readout_tables: ReadoutTables | None
     compared: list[AgainstReference]  # each context against the reference
@@ -66,6 +69,11 @@ class Contents:
     def differences(self) -> pd.DataFrame | None:
         """The pairs that differ between any context and the reference; `None` without such a comparison."""
         return as_one_table(self.compared)
+
+    @property
+    def pairs(self) -> pd.DataFrame | None:
+        """A line for each listed pair; `None` without a list."""
+        return None if self.listed is None else self.listed.table
 
     @property
     def readouts(self) -> pd.DataFrame | None:
@@ -91,7 +99,8 @@ class Contents:
     def said(self, level: str) -> list[str]:
         """Return the distinct findings of one level, worded for the command's user. Loud notes count as "adjusted"."""
         own = (one for one in self.result.findings if ("adjusted" if one.is_loud else one.level) == level)
-        return list(dict.fromkeys(one.command_text for one in own))
+        has_targets = self.perturbations["target"].notna().any()  # the list of pairs may have told them since
+        return list(dict.fromkeys(one.command_text for one in own if one.kind != "targets" or not has_targets))
 
     @property
     def cells_in_words(self) -> str:
@@ -138,6 +147,8 @@ def gather(
     reference = choose_reference(run.result, reference)
     if early or CALLS.name not in run.result.params:
         runner.update(run, CALLS, changes=early)
+    elif (means := guide_means.to_keep(run, run.result, may_read=True)) is not None:
+        run.result = replace(run.result, tables={**run.result.tables, guide_means.TABLE: means}, guide_means=None)
     stored = run.result.params.get(SHRINKAGE.name, {})
     alpha: float = options.get("alpha") or stored.get("alpha") or run.result.options(IntervalOptions).alpha
     fdr = run.result.options(CallOptions).fdr
@@ -177,6 +188,7 @@ def gather(
         guides=_with_control_guides(guides, result, calibration),
         umis=_umis(run),
         cells_per_guide=_cells_per_guide(run),
+        listed=ListedPairs.of(run.result),
         overview=overview,
         readout_tables=readouts,
         compared=compare_with_reference(result, reference, fdr),

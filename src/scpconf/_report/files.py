@@ -19,7 +19,7 @@ from scpconf._report.folder import PAGE
 from scpconf._report.page import render
 from scpconf._result import store
 
-_TABLES = ("hits", "differences", "readouts", "perturbations", "guides", "cells", "ledger", "calibration")
+_TABLES = ("hits", "pairs", "differences", "readouts", "perturbations", "guides", "cells", "ledger", "calibration")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # the start of a text that a spreadsheet would run as a formula
 _ZEROS_AT_A_TIME = 2**16
 _SMALL_WRITE = 2**16  # bytes; HDF5 reads back only its own records, which are smaller

@@ -11,6 +11,7 @@ from scpconf._inference.fold_changes import has_means
 from scpconf._inference.shrinkage import ShrinkOptions
 from scpconf._inference.testing import TestOptions
 from scpconf._model.noise import NOISES
+from scpconf._questions.answers import NEGLIGIBLE
 from scpconf._report.contents import Contents
 from scpconf._result.result import Result
 from scpconf._util.command_words import OPTIONS, in_command_words
@@ -56,6 +57,11 @@ def paragraph(contents: Contents) -> str:
     ]
     if has_means(result):
         sentences.append("Fold changes are ratios of mean normalised expression.")
+    if contents.listed is not None:
+        sentences.append(
+            f"Only {len(contents.listed.measured):,} listed pairs were tested. A pair that was no hit was "
+            f"unchanged if its plain {1 - contents.alpha:.0%} interval lay within ±{NEGLIGIBLE:g}, and else open."
+        )
     if has_means(result) and contents.differences is not None:
         sentences.append(
             f"Each context's fold changes were compared with those in “{contents.compared[0].second}” by a "

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from scpconf._questions import ledger
+from scpconf._questions.answers import NEGLIGIBLE, size_name
 from scpconf._report import methods, page_data
 from scpconf._report.contents import Contents
 from scpconf._util.command_words import reword_by_sentence
@@ -51,11 +52,21 @@ def render(contents: Contents, title: str, figures: Mapping[str, str]) -> str:
         n_with_phenotype=int(of_rows["has_phenotype"].sum()),
         n_measured=int(of_rows["target_effect"].notna().sum()),
         n_worked=page_data.n_worked(contents),
+        margin=_margin(contents),
         fdr=f"{contents.fdr:g}",
         confidence=f"{1 - contents.alpha:.0%}",
         methods=methods.paragraph(contents),
         options=methods.options(contents.result),
         versions=methods.versions(),
+    )
+
+
+def _margin(contents: Contents) -> str:
+    """Return the sentences that say what "unchanged" and "open" mean."""
+    within = f"a fall by {1 - 2**-NEGLIGIBLE:.0%} and a rise by {2**NEGLIGIBLE - 1:.0%}"
+    within = within if size_name(contents.result) != "effect" else f"an effect of {NEGLIGIBLE:g} either way"
+    return (
+        f"“Unchanged” means that the confidence interval rules out {within}. “Open” means that the cells cannot tell."
     )
 
 

@@ -10,14 +10,18 @@ import pandas as pd
 from scpconf._inference import fold_changes
 from scpconf._inference.testing import Tests
 from scpconf._model.evidence import for_listed_rows
+from scpconf._questions.answers import size_name
+from scpconf._report import page_answers
 from scpconf._report.contents import Contents
 from scpconf._result.result import Result
 from scpconf.core._types import Floats, Ints
 
 # About what each table may add to the page, in bytes
 _ROOM = {"hits": 7_000_000, "perturbations": 2_000_000, "guides": 3_000_000, "readouts": 1_500_000}
+_ROOM_FOR_PAIRS, _ROOM_BY_GUIDE = 2_500_000, 2_500_000
 _IN_CLOUDS, _FEWEST_IN_A_CLOUD = 20_000, 12  # pairs that are no hits, in all the volcano plots and in each
 _OF_TARGET = ["n_cells", "target", "knockdown", "knockdown_lower", "knockdown_upper", "n_hits", "qvalue"]
+_OF_A_PAIR = ["row", "position", "n_cells", "size", "size_lower", "size_upper"]
 _COLUMNS = {
     "hits": [
         "row",
@@ -33,6 +37,8 @@ _COLUMNS = {
     ],
     "perturbations": ["row", "name", *_OF_TARGET, "active", "has_phenotype", "cluster", "neighbours"],
     "readouts": ["row", "readout", "change", "change_lower", "change_upper", "unit", "screen_qvalue", "caveat"],
+    "pairs": [*_OF_A_PAIR, "gene", "answer", "detectable", "screen_qvalue", "caveat", "positive_control"],
+    "by_guide": [*_OF_A_PAIR, "guide"],
     "guides": ["row", "guide", *_OF_TARGET[:-1], "agreement", "relative_strength"],
 }
 Lists = dict[str, list[object]]
@@ -51,6 +57,12 @@ def of(contents: Contents) -> tuple[dict[str, object], dict[str, tuple[int, int]
         "guides": guides,
     }
     data = {name: _as_lists(table, _COLUMNS[name], _ROOM[name]) for name, table in tables.items()}
+    pairs = page_answers.listed_lines(contents)
+    tables["pairs"] = pairs if pairs.empty else pairs.assign(caveat=_caveats(pairs))
+    on_page = (np.array(data["hits"][name], np.int64)[: _ROOM_BY_GUIDE // 80] for name in ("row", "gene"))
+    by_guide = page_answers.guides_of_hits(contents, *on_page)
+    data["pairs"] = _as_lists(tables["pairs"], _COLUMNS["pairs"], _ROOM_FOR_PAIRS)
+    data["by_guide"] = _whole_pairs(_as_lists(by_guide, _COLUMNS["by_guide"], _ROOM_BY_GUIDE), by_guide)
     totals = {name: len(table) for name, table in tables.items()} | {"hits": len(contents.hits)}
     about = {
         "size": "log2 fold change" if fold_changes.has_fold_changes(result) else "effect",
@@ -58,11 +70,24 @@ def of(contents: Contents) -> tuple[dict[str, object], dict[str, tuple[int, int]
         "confidence": f"{1 - contents.alpha:.0%}",
         "fdr": contents.fdr,
     }
-    shown = {name: (len(data[name]["row"]), totals[name]) for name in data}
+    shown = {name: (len(data[name]["row"]), totals[name]) for name in totals}
     columns = contents.whole.columns
     empty = contents.whole.genes.shown[slice(0) if columns is None else columns.is_empty]
     genes = _genes(result) | {"without_counts": [str(name) for name in empty]}
-    return {**data, "genes": genes, "clouds": _clouds(result), "about": about}, shown
+    return {
+        **data,
+        "genes": genes,
+        "clouds": _clouds(contents),
+        "marks": page_answers.marks(contents),
+        "about": about,
+    }, shown
+
+
+def _whole_pairs(lists: Lists, by_guide: pd.DataFrame) -> Lists:
+    """Take the last pair out of the guides' lists if those were cut short, since it may lack some of its guides."""
+    if (n := len(lists["row"])) < len(by_guide):
+        n = int(np.searchsorted(by_guide["pair"], by_guide["pair"].iloc[n]))
+    return {name: values[:n] for name, values in lists.items()}
 
 
 def n_worked(contents: Contents) -> int:
@@ -134,8 +159,18 @@ def _genes(result: Result) -> dict[str, object]:
     }
 
 
-def _clouds(result: Result) -> dict[str, object]:
-    """For each row, evenly spaced genes that are no hits: (size, evidence) × 100, one after the other."""
+def _clouds(contents: Contents) -> dict[str, object]:
+    """For each row, tested pairs that are no hits: (size, evidence) × 100, one after the other.
+
+    They are its listed pairs if there is a list, and else those of evenly spaced genes.
+    """
+    result = contents.result
+    if (listed := contents.listed) is not None:
+        table = listed.measured.assign(row=listed.rows).query("answer in ('unchanged', 'open')")
+        most = max(5 * _IN_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD)
+        own = table.groupby("row").head(most).sort_values("row", kind="stable")
+        points = _points(len(result.rows), *(own[name].to_numpy() for name in ("row", size_name(result), "pvalue")))
+        return {"points": points, "n_genes": most, "is_sample": len(own) < len(table)}
     tested = np.flatnonzero((result.per_gene["status"] == "ok").any(axis=0))
     n_genes = min(max(_IN_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD), len(tested))
     if not n_genes:
@@ -152,10 +187,14 @@ def _clouds(result: Result) -> dict[str, object]:
         size = fold_changes.log2_fold_changes(sample, rows, genes).value
     else:
         size = sample["shrunk" if "shrunk" in sample.pairs else "effect"][rows, genes]
-    known = np.isfinite(size + p)
-    points = np.rint(100 * np.column_stack([size, _evidence(p)])[known]).astype(np.int64)
-    by_row = np.split(points, np.searchsorted(rows[known], np.arange(1, len(result.rows))))
-    return {"points": [own.ravel().tolist() for own in by_row], "n_genes": n_genes, "is_sample": n_genes < len(tested)}
+    return {"points": _points(len(result.rows), rows, size, p), "n_genes": n_genes, "is_sample": n_genes < len(tested)}
+
+
+def _points(n_rows: int, rows: Ints, size: Floats, pvalues: Floats) -> list[list[int]]:
+    """Return the points of each row's cloud, from pairs in the order of their `rows`."""
+    known = np.isfinite(size + pvalues)
+    points = np.rint(100 * np.column_stack([size, _evidence(pvalues)])[known]).astype(np.int64)
+    return [own.ravel().tolist() for own in np.split(points, np.searchsorted(rows[known], np.arange(1, n_rows)))]
 
 
 def _with_rows(guides: pd.DataFrame, of_rows: pd.DataFrame) -> pd.DataFrame:

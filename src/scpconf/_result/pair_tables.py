@@ -38,3 +38,10 @@ def check_length(n_rows: int, n_genes: int) -> None:
             f"A table of {n_rows:,} perturbations × {n_genes:,} genes is above the limit of {MAX_LINES:,} lines. "
             "Name some in `perturbations=` or `genes=`; `get.result` holds all measured pairs as arrays."
         )
+
+
+def positions_of(names: pd.Series, among: pd.Index) -> Ints:
+    """Return the position of each of a stored table's `names`; -1 for one that `among` lacks, or has twice."""
+    stored, is_single = pd.Categorical(names), ~among.duplicated(keep=False)
+    position = np.append(np.flatnonzero(is_single), -1)[among[is_single].get_indexer(stored.categories)]
+    return np.asarray(position[stored.codes])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
@@ -43,6 +43,7 @@ class Output:
     features: Mapping[str, Array] = field(default_factory=dict)
     graphs: Mapping[str, sparse.csr_matrix | None] = field(default_factory=dict)
     rows: Mapping[str, Array | int] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame | None] = field(default_factory=dict)
     notes: Params = field(default_factory=dict)  # what the step found, to record beside its options
 
     def __or__(self, other: Output) -> Output:
@@ -67,6 +68,9 @@ class Result:
     per_row: Mapping[str, Array] = field(default_factory=dict)  # rows × anything
     features: Mapping[str, Stored] = field(default_factory=dict)  # genes × anything
     graphs: Mapping[str, sparse.csr_matrix] = field(default_factory=dict)  # sparse, genes × genes
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # about some pairs, which they find by name
+    # Gives each guide's mean for any pairs. It is never stored, and is let go once the hits have taken theirs.
+    guide_means: Callable[[Ints, Ints], pd.DataFrame] | None = None
     skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
     # A control guide (in a context) per line; their effects are the features `control_effect`
     control_guides: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -92,9 +96,10 @@ class Result:
             per_gene=_merged(self.per_gene, output.per_gene),
             features=_merged(self.features, output.features),
             graphs=_merged(self.graphs, output.graphs),
+            tables=_merged(self.tables, output.tables),
             params={**self.params, options.step: _merged(options.to_params(), output.notes)},
             pending=_merged(self.pending, {options.step: None}),
-            check="",
+            check=self.check if options.step == "shrink_effects" else "",  # the check reads every other step
         )
 
     def without(self, step: str, names: Collection[str]) -> Result:
@@ -257,7 +262,10 @@ class Result:
 
     def targets(self, *, complete: bool = False) -> list[Ints]:
         """Positions of each row's measured targets. With `complete`, none unless all its targets are measured."""
-        matches = map(self.genes.match_targets, self.rows["targets"].tolist())
+        names = self.rows["targets"]
+        if "listed_target" in self.rows and not complete:  # the gene of a promoter, which only the list of pairs gives
+            names = names.where(self.rows["listed_target"] == "", self.rows["listed_target"])
+        matches = map(self.genes.match_targets, names.tolist())
         return [measured[:0] if complete and others else measured for measured, others in matches]
 
     def labels(self, names: Iterable[object]) -> list[str]:

@@ -164,6 +164,7 @@ def _read_result(adata: ad.AnnData, entry: Params, genes: Genes, prefix: str) ->
         },
         features={name: np.asarray(adata.varm[prefix + name]) for name in fields.get("features", [])},
         graphs={name: _graph(adata.varp[prefix + name]) for name in fields.get("graphs", [])},
+        tables={name: own["table"].set_axis(own["columns"], axis=1) for name, own in entry.get("tables", {}).items()},
         skipped=_as_text(entry.get("skipped", pd.DataFrame())),
         control_guides=_as_text(entry.get("control_guides", pd.DataFrame())),
         findings=tuple(Finding.from_record(line) for line in entry.get("findings", pd.DataFrame()).to_dict("records")),
@@ -407,12 +408,18 @@ def _describe(result: Result, standalone: bool) -> Params:
         "pending": _by_function(result.pending),
         "contexts": result.contexts,
         "perturbations": () if standalone else _categorical(result.rows),
+        "tables": {name: _with_numbered_columns(table) for name, table in result.tables.items()},
         "skipped": _categorical(result.skipped),
         "control_guides": _categorical(result.control_guides),
         "findings": _categorical(pd.DataFrame([one.to_record() for one in result.findings])),
         "check": check if isinstance(check, str) else {"table": _categorical(check), "attrs": json.dumps(check.attrs)},
     }
     return entry | {name: value for name, value in optional.items() if len(value)}
+
+
+def _with_numbered_columns(table: pd.DataFrame) -> Params:
+    """Return a copy of a table and its columns' names apart, since a user's name may not be a valid key."""
+    return {"table": table.set_axis(list(map(str, range(table.shape[1]))), axis=1).copy(), "columns": list(table)}
 
 
 def _gene_columns(name: str, contexts: list[str]) -> list[str]:

@@ -98,7 +98,7 @@ TESTS = Step(
 CALLS = Step(
     calls.CallOptions,
     calls.compute,
-    ("de", "n_affected", "n_other_affected", "simes_pvalue", "phenotype_pvalue"),
+    ("de", "n_affected", "n_other_affected", "simes_pvalue", "phenotype_pvalue", "listed_target"),
     needs=(TESTS,),
     is_current=calls.is_current,
 )

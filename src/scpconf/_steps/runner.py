@@ -84,6 +84,8 @@ def update(
             with recording(run, step.name):
                 output = _compute(step, replace(run, role=None) if sees_all_rows else run, asked[step])
                 run.result = run.result.plus(asked[step], output)
+            if step is CALLS:
+                run.result = replace(run.result, guide_means=None)
         elif step in changed:  # its output holds for the new options too, so only its record changes
             notes = {name: note for name, note in run.result.params[step.name].items() if name not in changes}
             run.result = run.result.plus(asked[step], Output(notes=notes))
@@ -232,7 +234,8 @@ def _carry_over_options(old: Result, new: Result, unknown: int) -> Result:
         if name.startswith("given_")
     }
     graphs = {name: graph for name, graph in old.graphs.items() if name.startswith("given_")}
-    return replace(new, pairs={**new.pairs, **given}, graphs=graphs, pending={**old.pending, **old.params})
+    tables, pending = {name: own for name, own in old.tables.items() if name.startswith("given_")}, {**old.pending}
+    return replace(new, pairs={**new.pairs, **given}, graphs=graphs, tables=tables, pending=pending | {**old.params})
 
 
 def on_other_rows(run: Run, design: Design, parts: list[slice]) -> Iterator[Run]:
@@ -269,7 +272,9 @@ def _trial(run: Run, design: Design, effects: Result) -> Run:
     """Return a run on these effects in which the new rows count as unaffected, and `pairs=` is ignored."""
     result = _carry_over_options(run.result, effects, UNAFFECTED)
     pairs = {name: array for name, array in result.pairs.items() if name != "given_pairs"}
-    return Run(run.screen, run.key, replace(result, pairs=pairs), trusts_effects=True, is_trial=True, design=design)
+    return Run(
+        run.screen, run.key, replace(result, pairs=pairs, tables={}), trusts_effects=True, is_trial=True, design=design
+    )
 
 
 def take_as_stored(run: Run, gene_symbols: str | None = None) -> None:

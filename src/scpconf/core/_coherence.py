@@ -7,6 +7,7 @@ import numpy as np
 from scpconf.core._types import Bools, Floats
 
 _OFF_ZERO = 1e-3  # of an interval's far end: where its near end is put, if it must not reach zero
+_NEAR_END = 0.25  # of a hit's estimate: the nearest that its posterior interval comes to zero
 
 
 def off_zero(lower: Floats, upper: Floats, side: Floats) -> tuple[Floats, Floats]:
@@ -32,3 +33,17 @@ def at_every_size(
     lower, upper = np.minimum(posterior[0], one_sided[0]), np.maximum(posterior[1], one_sided[1])
     lower, upper = np.where(is_sure, lower, np.minimum(lower, 0)), np.where(is_sure, upper, np.maximum(upper, 0))
     return off_zero(lower, upper, side * is_sure)
+
+
+def as_a_change(
+    estimate: Floats, interval: tuple[Floats, Floats], plain: tuple[Floats, Floats], side: Floats
+) -> tuple[Floats, tuple[Floats, Floats]]:
+    """Return shrunk estimates and their intervals such that no hit reads as no change. `side` is 0 for other pairs.
+
+    A hit's estimate is no nearer to zero than its `plain` interval reaches, and its own interval keeps clear of zero.
+    """
+    near = np.where(side > 0, plain[0], plain[1])
+    moved = np.where(side * near > np.maximum(side * estimate, 0), near, estimate) - estimate
+    estimate, lower, upper = estimate + moved, interval[0] + moved, interval[1] + moved
+    lower = np.where(side > 0, np.maximum(lower, _NEAR_END * estimate), lower)
+    return estimate, (lower, np.where(side < 0, np.minimum(upper, _NEAR_END * estimate), upper))

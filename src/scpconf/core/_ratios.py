@@ -6,7 +6,7 @@ asinh √(μ × dispersion ÷ poisson) that variance is the same at every mean (
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -102,6 +102,20 @@ class Means:
         return (
             np.where(self.own > 0, self.own, np.minimum(self.pseudocount * self._one_more_count[0], larger)),
             np.where(self.control > 0, self.control, np.minimum(self.pseudocount * self._one_more_count[1], larger)),
+        )
+
+    def of_part(self, own: Floats, n: Floats, control: Floats, n_control: Floats) -> Means:
+        """Return the means of some of each row's cells and of their controls, which vary as all those do."""
+        excess = self.own_variance / np.maximum(self.variance_at(self.own), 1e-30) / (1 + np.sqrt(2 / self.n))
+        return replace(
+            self,
+            own=np.where(np.isnan(self.own), np.nan, own),
+            own_variance=excess * self.variance_at(own) * (1 + np.sqrt(2 / n)),
+            n=n,
+            control=control,
+            control_variance=self.variance_at(control),
+            n_control=n_control,
+            inflation=np.ones(len(n)),
         )
 
     def log_variances(self) -> tuple[Floats, Floats]:

@@ -35,6 +35,7 @@ _ROUNDS = 2
 # interval that holds on average grows with the estimate (or the raw z beyond 2), and from this z on is the plain one.
 _FULL_WIDTH_FROM = 1.25
 _WIDEST_FLOOR = 1.15  # times the plain interval
+_REAL_BY_PROGRAMMES = 1.0  # standard errors that the programmes give a pair, from which it has an effect by those alone
 _QUIET_QUARTILE = 0.3186  # of |z|
 
 
@@ -63,12 +64,12 @@ class _Fold:
 
 
 def shrink(
-    z: Floats, is_target: Bools, control_share: Floats, noise: CellNoise, alpha: float, *, on_average: bool
+    z: Floats, is_target: Bools, control_share: Floats, noise: CellNoise, alpha: float, is_real: Bools | None
 ) -> Shrunk:
     """Shrink finite z-scores, rows × genes, which are used up. See `without_shared_control` for `control_share`.
 
-    The intervals are the posterior's. With `on_average` they are widened to be used by themselves, and the signs'
-    errors are the model's alone.
+    The intervals are the posterior's. The pairs in `is_real` get their size given that they have an effect. Without
+    that array, the intervals are widened to hold on average, and the signs' errors are the model's alone.
     """
     z /= noise.own_spread
     state = _State(z, is_target, control_share, noise)
@@ -78,7 +79,28 @@ def shrink(
         weights = state.fit_remainders()
         state.shrink_remainders(_mixtures.kept_share(weights))
     state.shrink_scores()
-    return state.intervals(Posterior.of(weights, alpha), alpha, on_average)
+    return state.intervals(Posterior.of(weights, alpha), alpha, is_real)
+
+
+def shrink_list(z: Floats, is_real: Bools, alpha: float) -> Shrunk:
+    """Shrink a list of finite z-scores under one mixture that is fitted to them alone. `is_real` is as for `shrink`."""
+    size, position, side = np.abs(z), _mixtures.grid_position(z), np.where(z < 0, -1, 1)
+    weights = _mixtures.fit_weights(np.bincount(position, minlength=len(GRID))[None], np.array(0.2))
+    posterior = Posterior.of(weights, alpha)
+    small, if_large = posterior.small[position], posterior.kept_if_large[position]
+    estimate, reach = (
+        size * np.where(is_real, if_large, posterior.kept[position]),
+        -special.ndtri(alpha / 2) * if_large**0.5,
+    )
+    near = side * (estimate - np.where(is_real, reach, posterior.inwards[position]))
+    far = side * (estimate + np.where(is_real, reach, posterior.outwards[position]))
+    return Shrunk(
+        estimate=side * estimate,
+        lower=np.minimum(near, far),
+        upper=np.maximum(near, far),
+        sign_error=small / 2 + (1 - small) * special.ndtr(-size * if_large**0.5),
+        n_programmes=0,
+    )
 
 
 def _folds(z: Floats, is_target: Bools, control_share: Floats, noise: CellNoise) -> Iterator[_Fold]:
@@ -207,10 +229,11 @@ class _State:
 
         map_threads(look_up, self.blocks)
 
-    def intervals(self, posterior: Posterior, alpha: float, on_average: bool) -> Shrunk:
+    def intervals(self, posterior: Posterior, alpha: float, is_real: Bools | None) -> Shrunk:
         """Add the two parts, and their uncertainties in quadrature. The arrays of the state are used up."""
         critical, own_spread = np.float32(-special.ndtri(alpha / 2)), self.noise.own_spread
         estimate, lower, upper, sign_error = self.z, self.remainder, self.remainder_z, self.centre
+        on_average = is_real is None
 
         def write(block: tuple[_Fold, Ints]) -> None:
             fold, rows = block
@@ -232,8 +255,14 @@ class _State:
             against = -np.sign(total)
             if_small = special.ndtr(against * shared / np.sqrt(shared_variance + _mixtures.SPREADS[1].item() ** 2))
             wrong = special.ndtr(against * if_large / np.sqrt(shared_variance + kept * unit**2))
-            if not on_average:
+            if is_real is not None:
                 self._place_for_sign(fold, rows, shared_variance, total)
+                # Where the programmes explain a hit, its remainder need not be large for it to be real.
+                real = np.nonzero(is_real[rows] & (np.abs(shared) < _REAL_BY_PROGRAMMES))
+                total[real] = if_large[real]
+                inwards[real] = outwards[real] = critical * np.sqrt(
+                    shared_variance[real] + kept[real] * unit[real[1]] ** 2
+                )
             sign_error[rows] = small * if_small + (1 - small) * wrong
             estimate[rows] = total * own_spread
             lower[rows] = (total - np.where(is_up, inwards, outwards)) * own_spread

@@ -1,6 +1,7 @@
-"""Read stored results. These functions never change the object, and only `guides` and `cells` read the screen."""
+"""Read stored results. These functions never change the object, and only `guides`, `cells` and `effects` read cells."""
 
 from scpconf.get._differences import differences
+from scpconf.get._effects import effects
 from scpconf.get._interactions import interactions
 from scpconf.get._pairs import affected_genes, intervals, result
 from scpconf.get._parents import parents
@@ -12,6 +13,7 @@ __all__ = [
     "affected_genes",
     "cells",
     "differences",
+    "effects",
     "findings",
     "genes",
     "guides",

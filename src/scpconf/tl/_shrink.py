@@ -30,7 +30,8 @@ def shrink_effects(
 
     Perturbations move genes in shared programmes, so the whole screen says more about an effect than its own cells do.
     From then on the tables and plots show the shrunk `log2_fold_change`. The intervals' promise is "estimate". Earlier
-    steps that are missing or stale are run first.
+    steps that are missing or stale are run first. A hit gets its size given that it is real. Listed `pairs` are shrunk
+    among themselves, or not at all if they are fewer than 1,000.
 
     With cells, a sample of the controls tells which genes' noise goes together. From group moments, the estimates
     assume that none does, and the intervals allow for as much of each programme as even the quietest rows show.

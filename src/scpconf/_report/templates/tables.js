@@ -10,7 +10,7 @@ const number = (value) => INFINITE.get(value) ?? value;
 function records(columns) {
   const lines = columns.row.map(() => ({}));
   for (const [name, values] of Object.entries(columns)) {
-    const read = ["name", "guide", "target", "caveat", "readout", "unit", "neighbours"].includes(name) ? (value) => value : number;
+    const read = ["name", "gene", "guide", "answer", "target", "caveat", "readout", "unit", "neighbours"].includes(name) ? (value) => value : number;
     values.forEach((value, k) => (lines[k][name] = read(value)));
   }
   return lines;
@@ -20,7 +20,7 @@ const perturbations = records(data.perturbations);
 const byRow = new Map(perturbations.map((line) => [line.row, line]));
 const guides = records(data.guides);
 const hits = records(data.hits).filter((line) => byRow.has(line.row));
-for (const line of hits) Object.assign(line, { name: byRow.get(line.row).name, position: line.gene, gene: data.genes.name[line.gene] });
+for (const line of hits) Object.assign(line, { name: byRow.get(line.row).name, by_guide: null, position: line.gene, gene: data.genes.name[line.gene] });
 const readouts = records(data.readouts).filter((line) => byRow.has(line.row));
 for (const line of readouts) line.name = byRow.get(line.row).name;
 hits.sort((a, b) => b.evidence - a.evidence);
@@ -65,6 +65,9 @@ const COLUMNS = {
     format: fixed,
     ends: ["size_lower", "size_upper"],
   },
+  answer: { heading: "Answer", help: "Down or up for a hit. Unchanged if a change that matters is ruled out, and open if it is not." },
+  detectable: { heading: "Detectable", help: "The smallest fall that would have been found four times in five, in the same unit as the change. ∞: not even a total loss.", format: fixed, isMinor: true },
+  by_guide: { heading: "By guide", help: "The measured change in the cells of each guide. Click for their names and intervals.", format: (lines) => lines.map((line) => shown(line, "size")).join(", "), isUnsorted: true },
   agreement: { heading: "Agreement", help: "Near 1 for a guide that does what the others against its target do, and near 0 for one that does not.", format: fixed },
   relative_strength: { heading: "Relative strength", help: "The size of its effects, where those of the others against its target are 1.", format: fixed, isMinor: true },
 };
@@ -79,6 +82,12 @@ function shown(line, name) {
 function interval(line, name) {
   const { format, ends } = COLUMNS[name];
   return ends && line[name] !== null && line[ends[0]] !== null ? ` (${format(line[ends[0]])} to ${format(line[ends[1]])})` : "";
+}
+
+function drawGuides(cell, hit) {
+  const details = add(cell, "details", "", "guides");
+  add(details, "summary", shown(hit, "by_guide"));
+  for (const line of hit.by_guide) add(details, "div", `${line.guide}, ${whole(line.n_cells)} cells: ${shown(line, "size")}${interval(line, "size")}`);
 }
 
 function drawTable(parent, lines, names, searchHint) {
@@ -106,10 +115,12 @@ function drawTable(parent, lines, names, searchHint) {
     const found = ordered.filter((line) => words.every((word) => texts.some((name) => line[name]?.toLowerCase().includes(word))));
     body.replaceChildren();
     for (const line of found.slice(0, most)) {
-      const row = add(body, "tr", "", line.screen_qvalue > about.fdr || line.caveat ? "weak" : "");
+      const row = add(body, "tr", "", (line.screen_qvalue > about.fdr && !line.answer) || line.caveat ? "weak" : "");
       for (const name of names) {
         const open = { name: () => showPerturbation(line.row), gene: () => showGene(line.gene, line.position) }[name];
-        const cell = add(row, "td", open ? "" : shown(line, name), kind(name));
+        const hasGuides = name === "by_guide" && line.by_guide !== null;
+        const cell = add(row, "td", open || hasGuides ? "" : shown(line, name), kind(name));
+        if (hasGuides) drawGuides(cell, line);
         if (open) add(cell, "button", line[name]).onclick = open;
         if (interval(line, name)) add(cell, "span", interval(line, name));
       }
@@ -130,8 +141,8 @@ function drawTable(parent, lines, names, searchHint) {
 
   for (const name of names) {
     const heading = Object.assign(add(head, "th", "", kind(name)), { title: COLUMNS[name].help });
-    add(heading, "button", COLUMNS[name].heading);
-    heading.onclick = () => sortBy(name, heading);
+    add(heading, COLUMNS[name].isUnsorted ? "span" : "button", COLUMNS[name].heading);
+    if (!COLUMNS[name].isUnsorted) heading.onclick = () => sortBy(name, heading);
     add(meanings, "dt", COLUMNS[name].heading);
     add(meanings, "dd", COLUMNS[name].help);
   }

@@ -42,7 +42,8 @@ function drawVolcano(row, lines) {
   const drawn = lines.filter((line) => Number.isFinite(line.size) && line.evidence !== null);
   const all = [...cloud, ...drawn];
   if (!all.length) return;
-  const others = data.clouds.is_sample ? `the others among a sample of ${whole(data.clouds.n_genes)} genes` : "the other genes";
+  const kind = isListed ? "listed genes" : "genes";
+  const others = data.clouds.is_sample ? `the others among a sample of ${whole(data.clouds.n_genes)} ${kind}` : `the other ${kind}`;
   const [svg, x] = chart(`Hits are in colour. Grey points are ${others}.`, 240, 42, all.map((line) => line.size));
   const top = 1.08 * all.reduce((most, line) => Math.max(most, line.evidence), 2);
   const y = (value) => 236 - (228 * value) / top;
@@ -82,11 +83,11 @@ function openView(name, facts, lines, label, ownGuides) {
   byId("view-facts").textContent = facts.join(" ");
   byId("view-chart").replaceChildren();
   byId("view-neighbours").replaceChildren();
-  byId("view-readouts-part").hidden = true;
+  byId("view-readouts-part").hidden = byId("view-others-part").hidden = true;
   byId("view-guides-part").hidden = !ownGuides.length;
   byId("view-hits-part").hidden = !lines.length;
   drawTable(byId("view-guides"), ownGuides, ["guide", "n_cells", "knockdown", "n_hits", "agreement", "relative_strength"], "Search guides");
-  drawTable(byId("view-hits"), lines, [label, "size", "screen_qvalue", "caveat"], "Search");
+  drawTable(byId("view-hits"), lines, [label, "size", "by_guide", "screen_qvalue", "caveat"], "Search");
   if (!byId("view").open) byId("view").showModal();
   byId("view").scrollTop = 0;
 }
@@ -116,6 +117,7 @@ function showPerturbation(row) {
   openView(line.name, [...facts, `Hits: ${whole(line.n_hits)}.`, ...ofMore(lines, line.n_hits)], lines, "gene", own(guides));
   byId("view-readouts-part").hidden = !byId("readouts");
   drawTable(byId("view-readouts"), own(readouts), OF_READOUTS, "Search readouts");
+  drawOthers(data.genes.name.flatMap((_, k) => (data.genes.is_tested[k] ? [[row, k]] : [])), "gene", lines.length < line.n_hits);
   nameNeighbours(line);
   drawVolcano(row, lines);
   drawIntervals(lines, "gene", `The clearest hits, ${INTERVALS}.`, false);
@@ -128,7 +130,7 @@ function showGene(name, position = findGene(name)) {
   if (position < 0) return openView(name, ["This gene was not measured: the screen has no gene of that name. Nothing can be said of it."], [], "name", []);
   const lines = hits.filter((line) => line.position === position);
   const [n, lower, upper] = [genes.n_hits[position], number(genes.band_lower[position]), number(genes.band_upper[position])];
-  const facts = [n ? `Perturbations that move it: ${whole(n)}.` : "No perturbation was found to move it, which too few cells or counts can also explain."];
+  const facts = [n ? `Perturbations that move it: ${whole(n)}.` : "No perturbation was found to move it."];
   if (!genes.is_tested[position]) facts[0] = "This gene could not be tested: it does not vary, or some of its values are missing.";
   else if (upper === Infinity) facts.push("Too few perturbations leave it alone to tell its null band.");
   else if (lower !== null) {
@@ -136,6 +138,7 @@ function showGene(name, position = findGene(name)) {
     facts.push(`${who} mostly shows a ${about.size === "effect" ? "change" : about.size} from ${fixed(lower)} to ${fixed(upper)}: that is its null band.`);
   }
   openView(genes.name[position], [...facts, ...ofMore(lines, n)], lines, "name", []);
+  if (genes.is_tested[position]) drawOthers(perturbations.map((line) => [line.row, position]), "name", lines.length < n);
   drawIntervals(lines, "name", `The clearest perturbations, ${INTERVALS}. Shaded: the null band, for as many cells as each has.`, true);
 }
 
