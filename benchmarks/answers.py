@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from _common import Line, public, show
+from scipy import stats
 
 import scpconf as sc_cp
 
@@ -48,10 +49,18 @@ def covers(table: pd.DataFrame, truth: float | np.ndarray) -> pd.Series:
     return (table["log2_fold_change_lower"] <= truth) & (truth <= table["log2_fold_change_upper"])
 
 
+def ideal(cells: ad.AnnData, totals: str, n_groups: int) -> np.ndarray:
+    """Each gene's chance of "unchanged" by two one-sided z-tests that know its variance, without any effect."""
+    values, n_control = cells.X.toarray() / cells.obs[[totals]].to_numpy(), min(cells.n_obs - n_groups * N_CELLS, 3000)
+    error = values.std(axis=0) / values.mean(axis=0) * np.sqrt(1 / N_CELLS + 1 / n_control) / np.log(2)
+    return np.maximum(2 * stats.norm.cdf(MARGIN / error - stats.norm.isf(0.05)) - 1, 0)
+
+
 def margin(rng: np.random.Generator) -> Iterator[Line]:
     """The share of pairs that are "unchanged". Each group of 250 cells moves eight expressed genes by the margin."""
     for (name, cells, totals, n_groups, expressed), noise in product(real_cells(), (0, 0.05, 0.1, 0.2)):
         tables, is_common = [], np.ravel((cells.X > 0).mean(axis=0)) > 0.5
+        is_counted = np.ravel(cells.X.mean(axis=0)) > 0.5
         for _ in range(240 // n_groups):
             changes = np.zeros((n_groups, cells.n_vars))
             for own in changes:
@@ -66,6 +75,8 @@ def margin(rng: np.random.Generator) -> Iterator[Line]:
             "lowered by the margin": is_unchanged[truth < 0].mean(),
             "raised": is_unchanged[truth > 0].mean(),
             "harmless, expressed": is_unchanged[truth == 0].mean(),
+            "an ideal test": ideal(cells, totals, n_groups)[expressed].mean() if not noise else "–",
+            "harmless, a count in two cells": is_unchanged[(truth == 0) & is_counted[table["place"]]].mean(),
             "harmless, in half of the cells": is_unchanged[(truth == 0) & is_common[table["place"]]].mean(),
         }
 

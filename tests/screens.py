@@ -111,7 +111,7 @@ def read_everything(data, **where):
     """Call every `get` and `pl` function that reads the result alone, draw the plots, and return the tables."""
     result = sc_cp.get.result(data, **where)
     arguments = {"intervals": [result.obs["perturbation"].iloc[0]], "upstream": [result.var_names[-1]]}
-    for name in (name for name in sc_cp.pl.__all__ if name != "differences"):  # which needs contexts
+    for name in (name for name in sc_cp.pl.__all__ if name not in ("differences", "predictors")):  # they need more
         figure = getattr(sc_cp.pl, name)(data, *arguments.get(name, []), **where).figure
         figure.canvas.draw()
         plt.close(figure)

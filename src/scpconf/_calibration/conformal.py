@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from scpconf._calibration import contamination, intervals, roles
+from scpconf._calibration import contamination, intervals, recalibrate, roles
 from scpconf._calibration.deltas import DEFAULT_DELTA, DELTAS, ContaminationOptions
 from scpconf._calibration.methods import METHODS, IntervalOptions
 from scpconf._calibration.scores import SCORES
@@ -26,6 +26,12 @@ from scpconf.core._bounds import required_calibration_size
 from scpconf.core._types import Bools, Floats, Ints, Texts
 
 FITTED_SPLIT = (0.4, 0.5, 0.1)
+_ARE_MEASURED = (
+    "equal the measured effects, noise and all, or are offset from them. Was the model's input taken for its output?"
+)
+_NAME_THE_OUTPUT = (
+    "Name where that is with `obsm=` or `layer=` of `pp.align_predictions`, and what it trained on in `trained_on`."
+)
 
 
 def assign_roles(result: Result, options: IntervalOptions) -> Texts:
@@ -67,9 +73,15 @@ def prepare(run: Run, options: IntervalOptions) -> Output:
     output = Output(rows={"role": role}, pairs=predicted, notes=notes)
     result = run.result.plus(options, output)
     check_needs(f"score={options.score!r}", score.needs, result)
+    if options.recalibrate and not predicted:
+        raise ValueError("recalibrate=True mends a model's predictions. Pass those in `predictions=`, or drop it.")
     if method.exclusions is not None:
         output |= Output(pairs={"excluded": method.exclusions(result)})
-    if _saw_the_data(result, predicted):
+    if options.recalibrate:
+        refuse_the_measurements(result, "The predictions")
+        output |= recalibrate.of_measured(result)
+        result = run.result.plus(options, output)
+    elif _saw_the_data(result):
         output |= Output(notes={"predictions_saw_the_data": True})
     if score.fit is not None:
         output |= score.fit(result, contamination.has_score(result) & result.has_role("calibration")[:, None])
@@ -100,18 +112,23 @@ def check_alpha(alpha: float) -> None:
         )
 
 
-def _saw_the_data(result: Result, predicted: dict[str, Floats]) -> bool:
+def _are_the_measurements(result: Result) -> bool:
     calibrates = np.flatnonzero(result.has_role("calibration"))
-    if not predicted or not are_the_measurements(result, calibrates, predicted["predicted"]):
-        return False
-    findings.doubt(
-        "intervals",
-        "The predictions equal the measured effects, noise and all, or are offset from them. The intervals are then "
-        "far too narrow, and promise nothing. Was the model's input taken for its output?",
-        fix="Name where that is with `obsm=` or `layer=` of `pp.align_predictions`, and what it trained on in "
-        "`trained_on`.",
-    )
-    return True
+    return result.has_predictor and are_the_measurements(result, calibrates, result["predicted"])
+
+
+def refuse_the_measurements(result: Result, whose: str) -> None:
+    """Raise an error if the predictions in a result are its measured effects."""
+    if _are_the_measurements(result):
+        raise ValueError(f"{whose} {_ARE_MEASURED} {_NAME_THE_OUTPUT}")
+
+
+def _saw_the_data(result: Result) -> bool:
+    """Return whether the predictions in a result are its measured effects, and warn if so."""
+    if saw_them := _are_the_measurements(result):
+        problem = f"The predictions {_ARE_MEASURED} The intervals are then far too narrow, and promise nothing."
+        findings.doubt("intervals", problem, fix=_NAME_THE_OUTPUT)
+    return saw_them
 
 
 def _predict(run: Run, options: IntervalOptions, *, train: Bools) -> dict[str, Floats]:

@@ -30,7 +30,10 @@ def promise(result: Result, options: IntervalOptions) -> Promise:
     if result.params[IntervalOptions.step].get("predictions_saw_the_data"):
         return "none"
     method = METHODS["pooled" if options.is_pooled else options.method]
-    return weakest(method.promise(result, options), SCORES[options.score].promise(result))
+    of_fit: Promise = (
+        "estimate" if options.recalibrate else "theorem"
+    )  # the calibration rows were fitted on one another
+    return weakest(method.promise(result, options), SCORES[options.score].promise(result), of_fit)
 
 
 def calibrate(result: Result, options: IntervalOptions, weighting: Weighting | None = None) -> Output:

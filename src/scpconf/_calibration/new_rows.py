@@ -10,6 +10,7 @@ from scipy import special
 
 from scpconf._calibration import contamination, intervals
 from scpconf._calibration.methods import IntervalOptions
+from scpconf._calibration.recalibrate import NOVELTY
 from scpconf._calibration.scores import SCORES, Subjects, adaptive
 from scpconf._model import noise
 from scpconf._result.promises import Promise, weakest
@@ -42,7 +43,8 @@ def for_a_joint_band(result: Result, *, knows_cells: bool) -> Subjects:
     rows are scaled as if theirs were not either.
     """
     measured = Subjects.measured(result)
-    return measured if knows_cells else replace(measured, rows=usual_sizes(result, result.row_context))
+    usual = {name: sizes.to_numpy() for name, sizes in usual_sizes(result, result.row_context).items()}
+    return measured if knows_cells else replace(measured, rows=result.rows.filter([NOVELTY]).assign(**usual))
 
 
 def half_widths(

@@ -23,7 +23,7 @@ def assign(result: Result, split: Split, trained_on: OneOrMore | None, seed: int
     if isinstance(split, Mapping | pd.Series):
         roles = _from_mapping(result, split)
     elif not is_leave_one_out(split):
-        roles[~trained] = _at_random(_units(result)[~trained], _fractions(split), seed)
+        roles[~trained] = _at_random(units(result)[~trained], _fractions(split), seed)
     roles[trained] = "train"
     return roles
 
@@ -33,8 +33,8 @@ def is_leave_one_out(split: Split) -> bool:
     return isinstance(split, str) and split == "loo"
 
 
-def _units(result: Result) -> Texts:
-    """Rows with the same targets, be they two guides or two contexts, share a role."""
+def units(result: Result) -> Texts:
+    """Return each row's targets, or else its label. Rows with the same, be they guides or contexts, share a role."""
     return np.asarray(
         result.rows["targets"].where(result.rows["targets"] != "", result.rows["perturbation"]).to_numpy(object)
     )
@@ -43,7 +43,7 @@ def _units(result: Result) -> Texts:
 def one_per_target(result: Result, among: Bools, seed: int) -> Bools:
     """Of some rows, a random one for each target in each context."""
     order = np.random.default_rng(seed).permutation(np.flatnonzero(among))
-    again = pd.DataFrame({"unit": _units(result)[order], "context": result.row_context[order]}).duplicated().to_numpy()
+    again = pd.DataFrame({"unit": units(result)[order], "context": result.row_context[order]}).duplicated().to_numpy()
     chosen = np.zeros(len(among), dtype=bool)
     chosen[order[~again]] = True
     return chosen
@@ -51,13 +51,13 @@ def one_per_target(result: Result, among: Bools, seed: int) -> Bools:
 
 def with_same_targets(result: Result, rows: Bools) -> Bools:
     """Some rows, and all others that have their targets."""
-    units = _units(result)
-    return np.asarray(pd.Index(units).isin(units[rows]))
+    own = units(result)
+    return np.asarray(pd.Index(own).isin(own[rows]))
 
 
 def deal(result: Result, among: Bools, n_folds: int, seed: int) -> Ints:
     """A random fold for each of some rows, and -1 for the others. Rows with the same targets share one."""
-    names, which = np.unique(_units(result)[among], return_inverse=True)
+    names, which = np.unique(units(result)[among], return_inverse=True)
     fold = np.full(len(among), -1)
     fold[among] = np.random.default_rng(seed).permutation(len(names))[which] % n_folds
     return fold
@@ -65,15 +65,15 @@ def deal(result: Result, among: Bools, n_folds: int, seed: int) -> Ints:
 
 def _trained(result: Result, trained_on: OneOrMore | None) -> Bools:
     names = [] if trained_on is None else as_list(trained_on)
-    labels, units = set(result.labels(names)) - {""}, _units(result)
+    labels, of_rows = set(result.labels(names)) - {""}, units(result)
     named = result.rows["perturbation"].isin(labels).to_numpy()
-    trained = pd.Index(units).isin(labels | set(units[named]))
+    trained = pd.Index(of_rows).isin(labels | set(of_rows[named]))
     if labels and not trained.any():
         raise ValueError(
             f"`trained_on` names no perturbation of this screen: it has {listing(names, 3)}, and the screen "
             f"{listing(result.rows['perturbation'], 3)}. Use the screen's labels, or drop it."
         )
-    if unknown := sorted(labels - set(units) - set(result.rows["perturbation"])):
+    if unknown := sorted(labels - set(of_rows) - set(result.rows["perturbation"])):
         messages.log_warning(f"`trained_on` names perturbations that are not in this screen: {listing(unknown)}")
     return np.asarray(trained)
 
@@ -88,8 +88,8 @@ def _fractions(split: Split) -> Floats:
     return values.astype(np.float64)
 
 
-def _at_random(units: Texts, fractions: Floats, seed: int) -> Texts:
-    names, which = np.unique(units, return_inverse=True)
+def _at_random(of_rows: Texts, fractions: Floats, seed: int) -> Texts:
+    names, which = np.unique(of_rows, return_inverse=True)
     sizes = np.maximum(np.floor(fractions * len(names) + 0.5 + 1e-9), fractions > 0).astype(np.int64)
     sizes[1] = max(len(names) - sizes[0] - sizes[2], 0)
     return np.random.default_rng(seed).permutation(np.repeat(np.array(ROLES, dtype=object), sizes)[: len(names)])[which]
@@ -107,12 +107,12 @@ def _from_mapping(result: Result, split: Mapping[str, str]) -> Texts:
     for label, role in zip(result.labels(names), given, strict=True):
         if role_of.setdefault(label, role) != role and label:
             raise ValueError(f"`split` gives {label!r} two roles, under two spellings. Give it one.")
-    units = _units(result)
-    rows = zip(result.rows["perturbation"], units, strict=True)
+    of_rows = units(result)
+    rows = zip(result.rows["perturbation"], of_rows, strict=True)
     roles = pd.Series([role_of.get(label, role_of.get(unit)) for label, unit in rows], dtype=object)
     if roles.isna().any():
         missing = result.rows["perturbation"][roles.isna()].unique()
         raise ValueError(f"`split` gives no role to {listing(missing)}. Give each one of {listing(ROLES)}.")
-    if (mixed := roles.groupby(units).nunique() > 1).any():
+    if (mixed := roles.groupby(of_rows).nunique() > 1).any():
         messages.log_warning(f"`split` parts perturbations with the same targets: {listing(mixed.index[mixed])}")
     return np.asarray(roles.to_numpy(object, copy=True))

@@ -60,7 +60,7 @@ def _search(response: Response, groups: Groups, genes: Ints, per_weight: Floats,
         needed = -special.ndtri(np.minimum(per_weight * weights[:, 0], most) / 2)
         reached = -special.ndtri(np.maximum(tails.pvalues(*pairs), 1e-300) / 2)
         fall = np.minimum(fall * ((needed + for_power) / (reached + for_power))[:, None], largest)
-    size = -response.log2_fold_change(genes, -fall) if response.is_expression else fall
+    size = -response.scale.log2_fold_change(genes, -fall) if response.is_expression else fall
     size = np.where((reached < _CLOSE_ENOUGH * needed) & (fall >= largest)[:, 0], np.inf, size[:, 0])
     return np.where(response.varies[genes[:, 0]], size, np.nan)
 

@@ -10,17 +10,15 @@ from scipy import special
 
 from scpconf._inference.calls import CallOptions
 from scpconf._inference.testing import used_test
-from scpconf._model.counts import control_counts, has_means, one_count
+from scpconf._model.counts import FoldChangeScale
 from scpconf._model.evidence import Evidence
 from scpconf._model.noise import cell_variance
 from scpconf._result.result import Result
-from scpconf.core._ratios import mean_log
 from scpconf.core._tails import Tails
 from scpconf.core._types import Bools, Floats, Ints
 
 _CELL_GRID = np.unique(np.geomspace(3, 1e6, 400).round())[:, None]  # the numbers of cells that are tried
 _GUIDE_GRID = (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100)  # the numbers of guides that are tried
-_EXPECTED_COUNTS = np.geomspace(1e-12, 1e8, 1000)  # in a cell, at which the mean log is tabulated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +68,7 @@ class _Detection:
         means, variances, varies = self.response.means, self.response.variances, self.response.varies
         self.effect = np.full(len(genes), plan.effect)
         if plan.is_fold_change:
-            self.effect = self.response.effect(genes, plan.effect)
+            self.effect = self.response.scale.effect(genes, plan.effect)
         self.can_occur: Bools = varies[genes] & ((means[genes] + self.effect >= 0) | (not result.facts.non_negative))
 
         self.n_control = plan.n_control or float(rows["n_control"].median())
@@ -148,33 +146,9 @@ class Response:
         self.means, self.variances = result.tested_control_mean[context], cell_variance(result, context)
         self.varies = (result.per_gene["status"][context] == "ok") & (self.variances > 0)
         self.planned_tails, self.is_expression = used_test(result).planned_tails, result.facts.non_negative
-        self._facts, self._counts, self._trend = result.facts, None, None
+        self.scale, self._trend = FoldChangeScale(result, context, self.means), None
         if self.is_expression and self.varies.any():
             self._trend = _VarianceTrend(self.means[self.varies], self.variances[self.varies])
-        if has_means(result) and result.facts.from_counts:
-            self._counts = np.log(np.maximum(control_counts(result)[0][context], 1e-30))
-            one = one_count(result)[result.by_context()[context]][0]
-            self._curve = np.log(one * _EXPECTED_COUNTS), np.log(mean_log(one * _EXPECTED_COUNTS, one))
-
-    def effect(self, genes: Ints, log2_fold_change: float) -> Floats:
-        """Return the change in the analysed values that a fold change of some genes makes."""
-        mean, unit, fold = self.means[genes], self._facts.to_natural_log, 2**log2_fold_change
-        if self._counts is not None:
-            before, after = (np.interp(self._counts[genes] + shift, *self._curve) for shift in (0, np.log(fold)))
-            return np.asarray(mean * np.expm1(after - before))
-        if self._facts.unit_used == "linear":
-            return np.asarray(mean * (fold - 1))
-        return np.asarray(np.log1p(np.expm1(mean * unit) * fold) / unit - mean)
-
-    def log2_fold_change(self, genes: Ints, effect: Floats) -> Floats:
-        """Return the fold changes that make these effects. This is the inverse of `effect`."""
-        mean, unit = self.means[genes], self._facts.to_natural_log
-        if self._counts is not None:
-            after = np.interp(self._counts[genes], *self._curve) + np.log1p(effect / mean)
-            return np.asarray((np.interp(after, *self._curve[::-1], left=-np.inf) - self._counts[genes]) / np.log(2))
-        if self._facts.unit_used == "linear":
-            return np.asarray(np.log2(1 + effect / mean))
-        return np.asarray(np.log2(np.expm1((mean + effect) * unit) / np.expm1(mean * unit)))
 
     def tails(self, genes: Ints, effect: Floats, groups: Groups, power: float) -> Tails:
         """Return the tests of what is left of some effects after the quantile of their noise that `power` allows.

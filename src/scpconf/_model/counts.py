@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from scpconf._result.result import Result
-from scpconf.core._ratios import counting_noise
-from scpconf.core._types import Floats, Ints
+from scpconf.core._ratios import counting_noise, mean_log
+from scpconf.core._types import Floats, Ints, Rows
+
+_EXPECTED_COUNTS = np.geomspace(1e-12, 1e8, 1000)  # in a cell, at which the mean log is tabulated
 
 
 def has_means(result: Result) -> bool:
@@ -59,3 +61,38 @@ def one_count(result: Result) -> Floats:
         return np.asarray(result.rows["one_count"], dtype=np.float64)
     with np.errstate(all="ignore"):
         return np.array(list(map(counting_noise, *control_counts(result))))[result.row_context]
+
+
+class FoldChangeScale:
+    """Turns fold changes of a context's genes into changes of the analysed values, and back.
+
+    A fold change moves the mean log of a sparse gene far less than that of a common one.
+    """
+
+    def __init__(self, result: Result, context: int, means: Floats) -> None:
+        """`means` are those of the controls' analysed values."""
+        self.means, self._facts, self._log_counts = means, result.facts, None
+        if has_means(result) and result.facts.from_counts:
+            self._log_counts = np.log(np.maximum(control_counts(result)[0][context], 1e-30))
+            one = one_count(result)[result.by_context()[context]][0]
+            self._curve = np.log(one * _EXPECTED_COUNTS), np.log(mean_log(one * _EXPECTED_COUNTS, one))
+
+    def effect(self, genes: Rows, log2_fold_change: Floats | float) -> Floats:
+        """Return the change in the analysed values that a fold change of some genes makes."""
+        mean, unit, log_fold = self.means[genes], self._facts.to_natural_log, np.log(2) * log2_fold_change
+        if self._log_counts is not None:
+            before, after = (np.interp(self._log_counts[genes] + shift, *self._curve) for shift in (0, log_fold))
+            return np.asarray(mean * np.expm1(after - before))
+        if self._facts.unit_used == "linear":
+            return np.asarray(mean * np.expm1(log_fold))
+        return np.asarray(np.log1p(np.expm1(mean * unit) * np.exp(log_fold)) / unit - mean)
+
+    def log2_fold_change(self, genes: Rows, effect: Floats) -> Floats:
+        """Return the fold changes that make these effects. This is the inverse of `effect`."""
+        mean, unit = self.means[genes], self._facts.to_natural_log
+        if self._log_counts is not None:
+            after = np.interp(before := self._log_counts[genes], *self._curve) + np.log1p(effect / mean)
+            return np.asarray((np.interp(after, self._curve[1], self._curve[0], left=-np.inf) - before) / np.log(2))
+        if self._facts.unit_used == "linear":
+            return np.asarray(np.log2(1 + effect / mean))
+        return np.asarray(np.log2(np.expm1((mean + effect) * unit) / np.expm1(mean * unit)))

@@ -17,13 +17,13 @@ from scpconf._io.genes import Genes
 from scpconf._io.matrix import Stored
 from scpconf._io.names import text
 from scpconf._io.table import is_path
-from scpconf._predictions import units
+from scpconf._predictions import fold_changes, units
 from scpconf._predictions.forms import Reader, Sheet, key_label
 from scpconf._predictions.models import NAMES
 from scpconf._predictions.names import Vocabulary
 from scpconf._predictions.plausibility import are_the_measurements
 from scpconf._result.result import Result
-from scpconf._util import messages
+from scpconf._util import findings, messages
 from scpconf._util.arguments import OneOrMore, as_list
 from scpconf._util.checks import check_choice
 from scpconf._util.messages import listing
@@ -39,7 +39,7 @@ class AlignOptions(Options):
     """How to read a model's output. `pp.align_predictions` describes each option."""
 
     genes: OneOrMore | None = None
-    values: Literal["effect", "expression"] | None = None
+    values: Literal["effect", "expression", "log2_fold_change"] | None = None
     against: Literal["observed", "predicted"] | None = None
     pert_key: str | None = None
     control: OneOrMore | None = None
@@ -50,7 +50,7 @@ class AlignOptions(Options):
 
     def check(self) -> None:
         """Check the two choices."""
-        check_choice("values", self.values, (None, "effect", "expression"))
+        check_choice("values", self.values, (None, "effect", "expression", "log2_fold_change"))
         check_choice("against", self.against, (None, "observed", "predicted"))
 
 
@@ -102,7 +102,7 @@ def align(
         layer=options.layer,
         obsm=options.obsm,
         cell_types=cell_types or {},
-        are_effects=values == "effect",
+        are_effects=values in ("effect", "log2_fold_change"),
         normalize=units.takes_logs(result) and result.asked.normalize is not False,
     )
     sheet = replace(reader, size_key=result.applied.size_key).read(predictions)
@@ -115,7 +115,12 @@ def align(
         sheet, scale = replace(sheet, scale=scale.astype(np.float32)), None
 
     table = _line_up(screen, sheet, separator, report=True)
-    if units.are_expression(result, sheet, table.effect, values, against):
+    is_named = values is None and against is None and sheet.form == "table" and fold_changes.is_named_so(sheet.name)
+    are_folds = is_named or values == "log2_fold_change"
+    are_expression = (not are_folds or against is not None) and units.are_expression(
+        result, sheet, table.effect, values, against
+    )
+    if are_expression:
         units.to_effects(result, sheet, table.labels, table.contexts, table.effect, against)
     table = _take(table, np.flatnonzero([bool(label) for label in table.labels]))
     if not table.labels:
@@ -128,6 +133,12 @@ def align(
         )
     if table.scale is not None:
         _check_scale(table, table.scale)
+    if are_folds:
+        table = _from_fold_changes(result, table, sheet.name if is_named else "log2 fold change")
+    elif values is None and not are_expression and sheet.effect is None and fold_changes.can_convert(result):
+        rows = np.flatnonzero((lines := table.lines(result.rows)) >= 0)
+        rows = rows[:: max(len(rows) // 200, 1)]
+        fold_changes.ask_if_scaled_so(result, rows, table.effect[lines[rows]])
     if sheet.form == "cells" and options.obsm is None and options.layer is None:
         _refuse_the_input_cells(result, table, getattr(predictions, "obsm", {}))
     n_measured = len(screen.measured.intersection(table.labels))
@@ -136,6 +147,39 @@ def align(
         f"and for {len(set(table.labels)) - n_measured:,} that it does not have"
     )
     return table
+
+
+def _from_fold_changes(result: Result, table: Predictions, name: str) -> Predictions:
+    """Turn fold changes, of the kind that `name` says, into the unit of the screen's effects. Their scale follows."""
+    if result.asked.effect != "lfc" and result.facts.against == "nothing":
+        return table  # the screen came as effects, which are in the user's own unit too
+    if result.asked.effect != "lfc" and not fold_changes.can_convert(result):
+        raise ValueError(
+            "The predictions are fold changes, and the screen's values are no expression, so they have none. Predict "
+            "differences of those values, or pass values='effect' to `pp.align_predictions` to take them as they are."
+        )
+    if table.contexts is None and result.contexts:  # one fold change is another effect in each context
+        lines = np.tile(np.arange(len(table.labels)), len(result.contexts))
+        contexts = [context for context in result.contexts for _ in table.labels]
+        scale = None if table.scale is None else table.scale[lines]
+        table = Predictions(table.labels * len(result.contexts), contexts, table.effect[lines], scale)
+    context = (
+        pd.Index(result.contexts).get_indexer(table.contexts) if table.contexts else np.zeros(len(table.labels), int)
+    )
+
+    def converted(values: Floats) -> Floats:
+        return values if result.asked.effect == "lfc" else fold_changes.as_differences(result, context, values)
+
+    log2 = fold_changes.in_log2(name, table.effect)
+    if result.asked.effect != "lfc":
+        problem = (
+            f"The predictions are fold changes ({name!r}), and were turned into differences of mean log expression."
+        )
+        findings.note("predictions", problem, fix="effect='lfc' keeps both as fold changes.", is_loud=True)
+    if table.scale is None:
+        return replace(table, effect=converted(log2))
+    reach = fold_changes.in_log2(name, table.effect + table.scale) - log2
+    return replace(table, effect=converted(log2), scale=(converted(log2 + reach) - converted(log2 - reach)) / 2)
 
 
 def _refuse_the_input_cells(result: Result, table: Predictions, obsm: Mapping[str, Stored]) -> None:

@@ -20,6 +20,7 @@ from scpconf._io.sparse_checks import check_sparse
 from scpconf._io.table import Names, Table, group_rows, is_path, repeated, spread
 from scpconf._io.text_files import is_number
 from scpconf._io.units import Unit, unit_of_cells
+from scpconf._predictions.fold_changes import is_named_so
 from scpconf._predictions.names import GENE_COLUMNS, Vocabulary
 from scpconf._predictions.plausibility import of_the_screens_types
 from scpconf._tally.cells import Cells
@@ -55,6 +56,7 @@ class Sheet:
     unit: Unit | None = None  # of cells
     from_file: bool = False
     effect: str | None = None  # the kind of effect, where the predictions state it
+    name: str = ""  # of the column or the layer that the values are from
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Reader:
         if self.layer is not None or self.obsm is not None or isinstance(self.genes, str):
             raise ValueError("`layer`, `obsm`, and `genes` as the name of a column, are for an AnnData of predictions.")
         if isinstance(source, pd.Series) and source.index.nlevels > 1:
-            source = source.to_frame("predicted")
+            source = source.to_frame(source.name if is_named_so(str(source.name)) else "predicted")
         if isinstance(source, Mapping):
             return self._mapping(source)
         if is_path(source) or hasattr(source, "columns"):
@@ -172,7 +174,10 @@ class Reader:
 
     def _long(self, table: Table, label: int, gene: int, context: list[int], numbers: list[int]) -> Sheet:
         scale = [k for k in table.find(["scale"]) if k in numbers][:1]
-        value = [k for k in table.find(_VALUES) if k in numbers][:1] or [k for k in numbers if k not in scale] or scale
+        value = [k for k in table.find(_VALUES) if k in numbers][:1] or [
+            k for k in numbers if is_named_so(table.columns[k])
+        ]
+        value = value or [k for k in numbers if k not in scale] or scale
         if len(value) != 1:
             raise ValueError(
                 f"The long table of predictions has the columns {table.listing()}, and it is unclear which holds the "
@@ -190,7 +195,15 @@ class Reader:
                 f"{genes.distinct[genes.codes[again[0]]]!r}. Keep one, or name the column of contexts 'context'."
             )
         arrays = [spread((len(names), len(genes.distinct)), rows, genes.codes, column) for column in values.T]
-        return Sheet("table", names, where, [genes.distinct], arrays[0], arrays[1] if scale else None)
+        return Sheet(
+            "table",
+            names,
+            where,
+            [genes.distinct],
+            arrays[0],
+            arrays[1] if scale else None,
+            name=table.columns[value[0]],
+        )
 
     def _anndata(self, adata: ad.AnnData) -> Sheet:
         if self.obsm is not None:
@@ -252,7 +265,16 @@ class Reader:
         scale = dense(adata.layers["scale"]) if "scale" in source.layers else None
         effect = str(adata.uns[MARK]["effect"]) if aligned else None
         where = None if contexts is None else contexts.tolist()
-        return Sheet("table", labels.tolist(), where, genes, dense(matrix), scale, effect=effect)
+        return Sheet(
+            "table",
+            labels.tolist(),
+            where,
+            genes,
+            dense(matrix),
+            scale,
+            effect=effect,
+            name=self.layer or self.obsm or "",
+        )
 
     def _from_obsm(self, adata: ad.AnnData, key: str) -> ad.AnnData:
         """An AnnData of the matrix in `.obsm`. Its genes are its columns, those of `.var`, or the variable ones."""

@@ -14,34 +14,59 @@ from scpconf.core._types import Bools, Floats, Ints
 
 CELL_TYPE_COLUMNS = ("cell_type", "celltype", "cell_line", "cell_name", "context")
 _OF_THE_NOISE = 0.15  # no model's squared errors are this small a share of the variance that the cells give an effect
+_SHARE_OF_DIRECTIONS = 1 / 6  # that may be adjustments. Independent noise keeps about half of its variance beyond them
+_SLOPES = 0.2, 5.0  # that another base of logs can give. The mean of the other rows fits with a negative one
+_ROUNDS = 4  # of fitting the slope and those directions in turn
+_MOST_ROWS, _MOST_GENES = 200, 1000  # that are looked at, roughly
 
 
 def are_the_measurements(result: Result, rows: Ints, predicted: Floats) -> bool:
     """Whether predictions follow these rows' effects, noise and all, but for an offset of each gene.
 
-    `predicted` has a line for every row. The screen's own cells, taken for predictions, lack its adjustments. They then
-    still come far closer to the effects than the noise of those allows.
+    `predicted` has a line for every row. The screen's own cells, taken for predictions, lack its adjustments, and may
+    be on another scale. Adjustments shift the effects along a few directions, and beyond those such predictions come
+    far closer to the effects than their noise allows.
     """
-    rows = rows[:: max(len(rows) // 200, 1)]
+    rows = rows[:: max(len(rows) // _MOST_ROWS, 1)]
     measured, predicted = result["effect"][rows], predicted[rows]
     known = np.isfinite(measured) & np.isfinite(predicted)
-    n = known.sum(axis=0)
-    if np.count_nonzero(n >= 3) < 3:
+    known &= known.sum(axis=0) >= 3
+    if np.count_nonzero(known.any(axis=0)) < 3:
         return False
 
     def centred(values: Floats) -> Floats:
-        return np.where(known & (n >= 3), values - np.where(known, values, 0).sum(axis=0) / np.maximum(n, 1), 0)
+        return np.where(known, values - np.where(known, values, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1), 0)
 
-    errors = centred(measured - predicted)
-    if np.abs(errors).sum() < 0.01 * np.abs(centred(measured)).sum():
+    y, x = centred(measured), centred(predicted)
+    if np.abs(y - x).sum() < 0.01 * np.abs(y).sum():
         return True
-    if not result.has_variances or result.asked.effect != "difference" or not result.asked.adjust:
+    if not result.has_variances or result.asked.effect != "difference":
         return False
     samples = Evidence(result).samples(rows)
-    noise = np.where(known & (n >= 3), np.nan_to_num(samples.variance / samples.n), 0).sum(axis=1)
-    return (
-        bool(np.median((errors**2).sum(axis=1)[noise > 0] / noise[noise > 0]) < _OF_THE_NOISE) if noise.any() else False
-    )
+    noise = np.where(known, np.nan_to_num(samples.variance / samples.n), 0)
+    lines, genes = np.flatnonzero(noise.any(axis=1)), np.flatnonzero((noise > 0).mean(axis=0) > known.mean(axis=0) / 2)
+    if min(len(lines), len(genes)) < 3:
+        return False
+    y, x, noise = (own[np.ix_(lines, genes[:: max(len(genes) // _MOST_GENES, 1)])] for own in (y, x, noise))
+    of_genes = noise.mean(axis=0)
+    of_rows = (noise / of_genes).mean(axis=1, keepdims=True).clip(1e-12)
+    y, x = (own / np.sqrt(of_genes * of_rows) for own in (y, x))
+    return _left_beyond_few_directions(y, x) < _OF_THE_NOISE
+
+
+def _left_beyond_few_directions(y: Floats, x: Floats) -> float:
+    """Return the typical row's mean square of y − slope × x, once its largest principal components are taken out.
+
+    The slope and the components are fitted in turn, from the products of all pairs of rows.
+    """
+    yy, xy, xx, slope = y @ y.T, x @ y.T, x @ x.T, 1.0
+    for _ in range(_ROUNDS):
+        sizes, directions = np.linalg.eigh(yy - slope * (xy + xy.T) + slope**2 * xx)
+        rest = slice(len(y) - int(min(y.shape) * _SHARE_OF_DIRECTIONS))
+        sizes, directions = sizes[rest], directions[:, rest]
+        slope = np.sum(directions * (xy @ directions)) / max(np.sum(directions * (xx @ directions)), 1e-30)
+        slope = np.clip(slope, *_SLOPES)
+    return float(np.median(directions**2 @ sizes) / y.shape[1])
 
 
 def cell_types(screen: Screen) -> dict[str, set[str]]:

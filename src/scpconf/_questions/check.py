@@ -115,7 +115,7 @@ def _stored_keywords(result: Result) -> Params:
         options = replace(options, score=IntervalOptions.score)
     if options.stratum == "affected":
         options = replace(options, stratum=IntervalOptions.stratum)
-    return options.to_params() | {"delta": contamination.last_delta(result)}
+    return options.to_params() | {"recalibrate": False, "delta": contamination.last_delta(result)}
 
 
 def held_out_name(guide: str, line: int) -> str:

@@ -2,131 +2,155 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from scpconf._calibration import conformal, contamination, roles
+from scpconf._calibration import conformal, contamination
 from scpconf._calibration.methods import IntervalOptions
-from scpconf._calibration.scores import SCORES
 from scpconf._predictions import additive, models
 from scpconf._predictions.align import Predictions, align
-from scpconf._questions import unmeasured
+from scpconf._questions import hiding, unmeasured
+from scpconf._questions.adds_to_mean import Skill, skill
+from scpconf._questions.hiding import MEAN_EFFECT, Fared
 from scpconf._questions.unmeasured import Question
 from scpconf._questions.verdict import SLACK
 from scpconf._result.result import Result
 from scpconf._result.run import Run
 from scpconf._steps import runner
 from scpconf._steps.graph import INTERVALS
-from scpconf._util import findings, messages
-from scpconf._util.messages import listing
-from scpconf.core._metrics import row_totals, summarise
-from scpconf.core._types import Bools, Floats, Ints, Texts
+from scpconf._util import findings
+from scpconf.core._metrics import summarise
+from scpconf.core._types import Floats, Texts
 
-_FOLDS = 5
+# The kinds of interval that are tried: as the user asked, without a predictor, and two that may be advised
+_ASKED, _ZERO, _RECALIBRATED, _ADAPTIVE = "asked", "zero", "recalibrated", "adaptive"
+_WORTH_IT = 0.02  # of the mean effect's width, that recalibrating must save to be advised
+_LOW = 0.05  # of coverage. The strongest are called short by this much, and a remedy must gain as much
 
 
 def check(run: Run, question: Question, seed: int) -> pd.DataFrame:
-    """The table of `tl.check_predictions`. The question's `perturbations` are those to hide."""
+    """Return the table of `tl.check_predictions`. The question's `perturbations` are those to hide."""
+    options, role = options_and_roles(run, question, seed)
+    result, genes = run.result, run.result.genes.select(question.genes)
+    folds = hiding.folds_to_hide(result, role, question.perturbations, seed)
+    prepared = with_predictions(run, options, role)
+    kinds: dict[Hashable, IntervalOptions] = {_ASKED: options, _ZERO: hiding.baseline(options, None)}
+    if prepared.has_predictor and not prepared.params[options.step].get("predictions_saw_the_data"):
+        kinds[_RECALIBRATED] = replace(options, recalibrate=True)
+        kinds[_ADAPTIVE] = replace(options, recalibrate=True, score="adaptive")
+    fared = hiding.hide_in_turn(run, kinds, role, folds, genes)
+    found = skill(result, own_predictions(prepared), role != "train", genes, seed)
+
+    n_pairs, n_finite, n_covered, _, _ = fared.totals[_ASKED].T
+    table = result.rows.iloc[fared.rows].filter(["perturbation", "context", "n_cells"]).reset_index(drop=True)
+    with np.errstate(invalid="ignore"):
+        table = table.assign(coverage=n_covered / n_finite, finite=n_finite / n_pairs, width=fared.widths(_ASKED))
+    table = table.assign(width_zero=fared.widths(_ZERO), width_mean=fared.widths(MEAN_EFFECT))
+    table = table.assign(n_genes=n_pairs.astype(np.int64), strong=fared.is_strong)
+    figures = summarise(fared.totals[_ASKED], np.random.default_rng(seed))
+    table.attrs = {name: figures[name] for name in ("coverage", "coverage_low", "coverage_high", "finite")}
+    table.attrs |= {"coverage_strong": fared.coverage(_ASKED, of_strongest=True), "adds_to_mean": found.adds_to_mean}
+    if np.isnan(figures["coverage"]):
+        table.attrs["verdict"] = "No interval is finite: too few perturbations are left to calibrate."
+        return table
+    opening = _on_the_model(fared, found, options)
+    if prepared.params[options.step].get("predictions_saw_the_data"):
+        opening, table.attrs["adds_to_mean"] = ["These predictions are the measurements, so nothing here holds."], False
+    if _has_failed(table, options.alpha):
+        opening.insert(0, "The check failed: the intervals hold too few effects of the hidden perturbations.")
+    table.attrs["verdict"] = " ".join([*opening, *_on_coverage(table, fared, options.alpha, is_random=len(folds) > 1)])
+    return table
+
+
+def options_and_roles(run: Run, question: Question, seed: int) -> tuple[IntervalOptions, Texts]:
+    """Return the options of a model's intervals for all pairs, and the rows' roles."""
     model = question.predictions
     unmeasured.take_effects(run, model, question.gene_symbols)
-    result, genes = run.result, run.result.genes.select(question.genes)
+    result = run.result
     if not (models.is_fitted_here(model) or models.is_zero(model) or additive.is_asked_for(model)):
         model = align(result, model, scale=question.scale)
     options = unmeasured.options_for_new_rows(result, question)
     options = replace(options, predictions=model, trained_on=question.trained_on, stratum="any", rng=seed)
     role = conformal.assign_roles(result, replace(options, split=unmeasured.split_for(result, options)))
     if isinstance(model, Predictions):
-        role[model.lines(result.rows) < 0] = "train"  # so that all three are calibrated on the same rows
-    folds = _folds(result, role, question, seed)
-
-    lines = []
-    with findings.collecting() as found:
-        for is_hidden in messages.progress(folds, "checking the predictions"):
-            lines.append(_one_fold(replace(run), options, np.where(is_hidden, "test", role), genes))
-    for finding in found:
-        findings.report(finding)
-    table = pd.concat(lines).sort_index()
-    table = table[table["n_genes"] > 0].reset_index(drop=True)
-    totals = np.array(table.pop("totals").tolist()).reshape(-1, 5)
-    figures = summarise(totals, np.random.default_rng(seed))
-    table.attrs = {name: figures[name] for name in ("coverage", "coverage_low", "coverage_high", "finite")}
-    table.attrs["verdict"] = _in_words(table, options.alpha, is_random=len(folds) > 1)
-    return table
+        role[model.lines(result.rows) < 0] = "train"  # so that the baselines are calibrated on the same rows
+    return options, role
 
 
-def _folds(result: Result, role: Texts, question: Question, seed: int) -> list[Bools]:
-    """The perturbations that were named, else the stored test ones, else each fifth of those that calibrate."""
-    if question.perturbations is not None:
-        named = np.isin(np.arange(len(role)), result.select(question.perturbations))
-        if (unfit := named & (role == "train")).any():
-            raise ValueError(
-                f"The model trained on {listing(result.rows['perturbation'][unfit].unique())}, or predicts nothing "
-                "there. Drop them from `hidden`."
-            )
-        return [roles.with_same_targets(result, named) & (role != "train")]
-    if (role == "test").any():
-        return [role == "test"]
-    fold = roles.deal(result, role == "calibration", _FOLDS, seed)
-    if (fold < 0).all():
-        raise ValueError(
-            "No measured perturbation is left to hide. Add predictions for some that the model did not train on."
+def with_predictions(run: Run, options: IntervalOptions, role: Texts) -> Result:
+    """Return the result with a model's own predictions, for which any built-in one is fitted on the training rows."""
+    split, trial = dict(zip(run.result.rows["perturbation"], role, strict=True)), replace(run)
+    options = replace(options, split=split, trained_on=None, recalibrate=False)
+    with findings.collecting():  # the folds tell them
+        runner.update(trial, INTERVALS, options, {"delta": contamination.last_delta(run.result)}, stop_before_goal=True)
+        return trial.result.plus(options, conformal.prepare(trial, options))
+
+
+def own_predictions(prepared: Result) -> Floats:
+    """Return rows × genes of the predictions in what `with_predictions` returns."""
+    return prepared["predicted"] if prepared.has_predictor else np.zeros(prepared.shape, np.float32)
+
+
+def _has_failed(table: pd.DataFrame, alpha: float) -> bool:
+    """Whether the whole interval of the coverage is clearly short."""
+    return bool(table.attrs["coverage_high"] < 1 - alpha - SLACK)
+
+
+def _on_the_model(fared: Fared, found: Skill, options: IntervalOptions) -> list[str]:
+    """Say whether the model does better than the mean effect, and whether recalibrating would help."""
+    width = fared.relative_width(_ASKED)
+    mended = fared.relative_width(_RECALIBRATED) if _RECALIBRATED in fared.totals else width
+    if np.isnan(found.pvalue):
+        sentences = [
+            "Too few perturbations have a prediction to tell whether the model does better than the mean effect."
+        ]
+    elif not found.adds_to_mean:
+        sentences = ["The model does no better than predicting the mean effect of the other perturbations."]
+    elif width < 1:
+        sentences = ["The model does better than predicting the mean effect of the other perturbations."]
+    else:
+        sentences = ["The model knows something that the mean effect does not, but as it stands it does no better."]
+    sentences.append(
+        f"Its {'recalibrated ' * options.recalibrate}intervals are {width:.2f} times as wide as around the mean "
+        f"effect, and {fared.relative_width(_ASKED, _ZERO):.2f} times as wide as without a predictor."
+    )
+    if width - mended >= _WORTH_IT:
+        how = "" if found.adds_to_mean else ", by leaving little more than the mean effect"
+        sentences.append(
+            f"Recalibrating would help: recalibrate=True in `tl.selective_conformal` makes them {mended:.2f} times as "
+            f"wide as around the mean effect{how}."
         )
-    return [fold == k for k in range(fold.max() + 1)]
+    elif _RECALIBRATED in fared.totals and not options.recalibrate:
+        sentences.append("Recalibrating would not help.")
+    return sentences
 
 
-def _one_fold(trial: Run, options: IntervalOptions, role: Texts, genes: Ints) -> pd.DataFrame:
-    """The hidden rows' figures, with the widths of the two baselines on the same pairs."""
-    rows = np.flatnonzero(role == "test")
-    pairs, changes = np.ix_(rows, genes), {"delta": contamination.last_delta(trial.result)}
-    options = replace(options, split=dict(zip(trial.result.rows["perturbation"], role, strict=True)), trained_on=None)
-
-    def ends(asked: IntervalOptions) -> tuple[Floats, Floats]:
-        runner.update(trial, INTERVALS, asked, changes)
-        return trial.result["lower"][pairs], trial.result["upper"][pairs]
-
-    lower, upper = ends(options)
-    conformal.check_enough(trial.result, options, for_new_rows=True)
-    effect, has_interval = trial.result["effect"][pairs], ~np.isnan(lower)
-    totals = row_totals(effect, lower, upper, has_interval, options.alpha)
-    n_pairs, n_finite, n_covered, widths, _ = totals.T
-    table = trial.result.rows.iloc[rows].filter(["perturbation", "context", "n_cells"])
-    with np.errstate(invalid="ignore"):
-        table = table.assign(coverage=n_covered / n_finite, finite=n_finite / n_pairs, width=widths / n_finite)
-        plain = replace(options, score=IntervalOptions.score) if SCORES[options.score].needs else options
-        for name, baseline in (("width_zero", None), ("width_mean", _mean_of_others(trial.result, role != "test"))):
-            low, high = ends(replace(plain, predictions=baseline, scale=None))
-            table[name] = np.where(np.isfinite(lower + effect), high - low, 0).sum(axis=1) / n_finite
-    return table.assign(n_genes=n_pairs.astype(np.int64), totals=list(totals))
-
-
-def _mean_of_others(result: Result, is_seen: Bools) -> Predictions:
-    """For each row, the mean effect of the other rows of its context that are not hidden."""
-    predicted = np.empty(result.shape, dtype=np.float32)
-    for rows in result.by_context():
-        counts = is_seen[rows, None] & ~np.isnan(result["effect"][rows])
-        own = np.where(counts, result["effect"][rows], 0)
-        predicted[rows] = (own.sum(axis=0) - own) / np.maximum(counts.sum(axis=0, dtype=np.int32) - counts, 1)
-    contexts = result.rows["context"].tolist() if result.contexts else None
-    return Predictions(result.rows["perturbation"].tolist(), contexts, predicted)
-
-
-def _in_words(table: pd.DataFrame, alpha: float, *, is_random: bool) -> str:
-    if np.isnan(coverage := table.attrs["coverage"]):
-        return "No interval is finite: too few perturbations are left to calibrate."
-    worst, widths = table.loc[table["coverage"].idxmin()], table[["width", "width_zero", "width_mean"]].mean()
-    has_failed = table.attrs["coverage_high"] < 1 - alpha - SLACK
+def _on_coverage(table: pd.DataFrame, fared: Fared, alpha: float, *, is_random: bool) -> list[str]:
+    """Say how well the intervals held: on average, for the strongest perturbations and for the worst."""
+    worst, strong = table.loc[table["coverage"].idxmin()], table.attrs["coverage_strong"]
     sentences = [
-        "The check failed." if has_failed else "The check passed.",
-        f"The {1 - alpha:.0%} intervals held {coverage:.1%} of the effects of {len(table):,} hidden perturbations, and "
-        f"{worst['coverage']:.1%} of those of the worst, {worst['perturbation']!r}.",
-        f"They are {widths['width'] / widths['width_zero']:.2f} times as wide as without a predictor, and "
-        f"{widths['width'] / widths['width_mean']:.2f} times as wide as around the mean effect.",
+        f"The {1 - alpha:.0%} intervals held {table.attrs['coverage']:.1%} of the effects of {len(table):,} hidden "
+        f"perturbations, {strong:.1%} of those of the {fared.is_strong.sum():,} strongest, and "
+        f"{worst['coverage']:.1%} of those of the worst, {worst['perturbation']!r}."
     ]
+    sentences += [] if _has_failed(table, alpha) else ["The check passed on average."]
+    if strong < 1 - alpha - _LOW:
+        sentences.append(
+            "For the strongest that is low: expect a strong perturbation to fall outside its intervals more often."
+        )
+        if _ADAPTIVE in fared.totals:
+            plain, raised = (fared.coverage(kind, of_strongest=True) for kind in (_RECALIBRATED, _ADAPTIVE))
+            if raised >= plain + _LOW and raised > strong - _LOW:
+                sentences.append(
+                    f"Recalibrated intervals hold {plain:.1%} of theirs, and with score='adaptive' {raised:.1%}, at "
+                    f"{fared.relative_width(_ADAPTIVE):.2f} times the width around the mean effect."
+                )
     if is_random:
         sentences.append(
             "Perturbations that are hidden at random are covered on average for any model. To see whether another "
             "kind is, name some of that kind in `hidden`."
         )
-    return " ".join(sentences)
+    return sentences

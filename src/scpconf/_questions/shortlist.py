@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from scpconf._calibration import intervals
+from scpconf._calibration import intervals, recalibrate
 from scpconf._calibration.methods import IntervalOptions
 from scpconf._questions import unmeasured
 from scpconf._questions.unmeasured import Forecast, Question
@@ -39,12 +39,14 @@ def select(run: Run, question: Question, below: float | None, above: float | Non
     table = made.rows.assign(predicted=made.predicted[:, 0], lower=lower[:, 0], upper=upper[:, 0])
 
     effect = sign * result["effect"][:, gene].astype(np.float64)
-    predicted = sign * result["predicted"][:, gene] if result.has_predictor else np.zeros(len(effect))
+    # Recalibrating keeps the order of a gene's predictions. Ranking the model's own keeps the theorem too.
+    predicted = sign * recalibrate.as_predicted(result)[:, gene] if result.has_predictor else np.zeros(len(effect))
+    of_candidates = np.zeros(len(table)) if made.as_predicted is None else sign * made.as_predicted[:, gene]
     calibrates = intervals.calibrating_rows(result, for_new_rows=True) & ~np.isnan(effect + predicted)
     parts, problems = [], []
     for context, lines in table.dropna(subset="predicted").groupby(pd.Series(made.subjects.context)):
         rows = calibrates & (result.row_context == context)
-        p = selection_pvalues(predicted[rows], effect[rows] < sign * threshold, sign * lines["predicted"].to_numpy())
+        p = selection_pvalues(predicted[rows], effect[rows] < sign * threshold, of_candidates[lines.index])
         part, problem = _selected(lines, p, int(rows.sum()), fdr)
         parts.append(part)
         problems.append(problem)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from scpconf._calibration import conformal, contamination, new_rows, selection
+from scpconf._calibration import conformal, contamination, new_rows, recalibrate, selection
 from scpconf._calibration.methods import METHODS, IntervalOptions, Stratum
 from scpconf._calibration.scores import SCORES, Subjects
 from scpconf._design.design import context_positions
@@ -61,6 +61,7 @@ class Forecast:
     rows: pd.DataFrame
     genes: Ints
     subjects: Subjects
+    as_predicted: Floats | None  # new rows × all genes, before any recalibration
     errors_were_seen: bool
 
     @property
@@ -106,12 +107,17 @@ def forecast(run: Run, question: Question) -> Forecast:
     if not reuses_residuals:
         result = _prepare_again(run, options, question, table)
         options = result.options(IntervalOptions)
+    own = subjects = _subjects(result, question, table, rows, options.score)
+    if options.recalibrate and own.predicted is not None:
+        predicted, novelty = recalibrate.of_new(result, rows, own.context, own.predicted)
+        subjects = replace(own, predicted=predicted, rows=own.rows.assign(**{recalibrate.NOVELTY: novelty}))
     return Forecast(
         result=result,
         options=options,
         rows=rows,
         genes=genes,
-        subjects=_subjects(result, question, table, rows, options.score),
+        subjects=subjects,
+        as_predicted=own.predicted,
         errors_were_seen=reuses_residuals or table is None or bool((table.lines(result.rows) >= 0).any()),
     )
 
@@ -171,7 +177,8 @@ def _must_read_cells(run: Run, model: Predictor) -> bool:
 def options_for_new_rows(result: Result, question: Question) -> IntervalOptions:
     """The stored options, as far as they suit rows that were not measured."""
     options = IntervalOptions.from_params(result.params.get(IntervalOptions.step, {}))
-    options = replace(options, stratum="unaffected", fallback=None)
+    recalibrates = options.recalibrate and not models.is_zero(question.predictions)
+    options = replace(options, stratum="unaffected", fallback=None, recalibrate=recalibrates)
     if question.alpha is not None:
         options = replace(options, alpha=question.alpha)
         conformal.check_alpha(options.alpha)
@@ -224,7 +231,7 @@ def _is_calibrated(result: Result, model: Predictor, table: Predictions | None, 
         return not np.nan_to_num(table.effect).any()
     if stored_model != "table" and (lines < 0).all():  # nothing ties this table to the model fitted here
         return False
-    now, then = table.effect[lines[lines >= 0]], result["predicted"][lines >= 0]
+    now, then = table.effect[lines[lines >= 0]], recalibrate.as_predicted(result)[lines >= 0]
     return bool((np.isclose(now, then, rtol=1e-4, atol=1e-6) | np.isnan(now)).all())
 
 
@@ -239,7 +246,7 @@ def _prepare_again(run: Run, options: IntervalOptions, question: Question, table
             "take it to be as good as predicting no effect, and promise nothing.",
             fix="Add its predictions for measured perturbations that it did not train on.",
         )
-        predictions = None
+        predictions, options = None, replace(options, recalibrate=False)
     options = replace(options, predictions=predictions, trained_on=question.trained_on)
     options = replace(options, split=split_for(result, options))
     runner.update(run, INTERVALS, options, {"delta": contamination.last_delta(result)}, stop_before_goal=True)

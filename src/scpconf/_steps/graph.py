@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from scpconf._calibration import conformal, contamination, reference, selection
+from scpconf._calibration import conformal, contamination, recalibrate, reference, selection
 from scpconf._calibration.deltas import ContaminationOptions
 from scpconf._calibration.methods import METHODS, IntervalOptions
 from scpconf._icp import search
@@ -141,6 +141,7 @@ INTERVALS = Step(
     conformal.compute,
     (
         *("role", "predicted", "scale", "excluded", "cell_variance", "effect_variance", "delta", "n_cal"),
+        *(recalibrate.AS_PREDICTED, recalibrate.NOVELTY),
         *("lower", "upper", "pvalue", "fallback", "effective_size", "threshold", "coverage_floor"),
     ),
     needs=(CONTAMINATION,),

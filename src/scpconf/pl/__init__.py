@@ -9,6 +9,7 @@ from scpconf.pl._descendants import descendants
 from scpconf.pl._differences import differences
 from scpconf.pl._intervals import intervals
 from scpconf.pl._knockdown import knockdown
+from scpconf.pl._predictors import predictors
 from scpconf.pl._sets import contamination, feasibility
 from scpconf.pl._similarity import similarity
 from scpconf.pl._upstream import upstream
@@ -24,6 +25,7 @@ __all__ = [
     "feasibility",
     "intervals",
     "knockdown",
+    "predictors",
     "similarity",
     "upstream",
     "volcano",

@@ -140,6 +140,16 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def ratio_ticks(axis: Axis) -> None:
+    """Ticks of a logarithmic axis of ratios, which may all lie close to 1. Its limits must be set."""
+    from matplotlib.ticker import MaxNLocator
+
+    plain_log_ticks(axis)
+    low, high = axis.get_view_interval()
+    if high < 3 * low:
+        axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+
+
 def finite_strip(ax: Axes, low: float, label: str) -> Axes:
     """Give the top of `ax` to a panel for the share of finite intervals. Below it, `ax` spans the shares `low` to 1."""
     from matplotlib.ticker import MaxNLocator

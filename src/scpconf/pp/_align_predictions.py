@@ -27,7 +27,7 @@ def align_predictions(
     predictions: ModelOutput,
     *,
     genes: Sequence[str] | str | None = None,
-    values: Literal["effect", "expression"] | None = None,
+    values: Literal["effect", "expression", "log2_fold_change"] | None = None,
     against: Literal["observed", "predicted"] | None = None,
     scale: Uncertainty = None,
     pert_key: str | None = None,
@@ -56,8 +56,9 @@ def align_predictions(
     genes
         The model's genes in its order, for predictions that do not name them; or a column of the predictions' `.var`.
     values
-        Whether the predictions are `"effect"`, in the unit of the screen's effects, or `"expression"` on the screen's
-        scale. Bare vectors need it. By default a table holds effects, and cells hold expression.
+        Whether the predictions are `"effect"`, in the unit of the screen's effects; `"log2_fold_change"`; or
+        `"expression"` on the screen's scale. Bare vectors need it. By default cells hold expression, and a table holds
+        effects, unless its column or layer has a name such as `log2FC`.
     against
         The controls to subtract from expression: the screen's (`"observed"`) or the model's (`"predicted"`). It is
         needed for cells, and whenever the predictions include a control.

@@ -3,6 +3,7 @@
 from scpconf.tl._cells_needed import cells_needed
 from scpconf.tl._check import check_calibration, check_predictions
 from scpconf.tl._compare import compare_methods
+from scpconf.tl._compare_predictors import compare_predictors
 from scpconf.tl._conformal import selective_conformal
 from scpconf.tl._local_icp import local_icp
 from scpconf.tl._mediation import mediation
@@ -19,6 +20,7 @@ __all__ = [
     "check_calibration",
     "check_predictions",
     "compare_methods",
+    "compare_predictors",
     "contamination",
     "descendants",
     "local_icp",

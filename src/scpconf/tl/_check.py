@@ -85,8 +85,8 @@ def check_predictions(
 ) -> pd.DataFrame:
     """Hide measured perturbations, and see how well a model's intervals hold their effects, and how wide they are.
 
-    The intervals are those for all pairs, affected or not. A model earns its keep if they are narrower than those
-    around no effect and around the mean effect. Nothing is written.
+    The intervals are those for all pairs, affected or not, and are recalibrated if the stored ones were. A model earns
+    its keep if they are narrower than those around the mean effect. Nothing is written.
 
     Parameters
     ----------
@@ -113,15 +113,16 @@ def check_predictions(
     -------
     A line for each hidden `perturbation` (and `context`), with the `coverage` and the mean `width` of its `finite`
     intervals. `width_zero` is the width without a predictor, and `width_mean` that around the mean effect of the other
-    perturbations. `.attrs` has the `coverage` of all, with a 95% interval from resampling perturbations
-    (`coverage_low`, `coverage_high`), and a `verdict` in words.
+    perturbations. `strong` marks the tenth with the largest effects. `.attrs` has the `coverage` of all, with a 95%
+    interval from resampling perturbations (`coverage_low`, `coverage_high`); `coverage_strong` and `adds_to_mean`,
+    as in :func:`~scpconf.tl.compare_predictors`; and a `verdict` in words.
 
     Examples
     --------
     >>> import scpconf as sc_cp
     >>> table = sc_cp.tl.check_predictions(sc_cp.datasets.simulate_screen(), "ridge")
     >>> print(table.attrs["verdict"])
-    The check passed. The 90% intervals held ... of the effects of 30 hidden perturbations, ...
+    The model does no better than predicting the mean effect ... of the effects of 30 hidden perturbations, ...
     """
     question = Question(perturbations=hidden, **without(locals(), "adata", "hidden", "rng", "key", "mod"))
     table = of_predictions.check(Run.open(adata, key, mod, gene_symbols=gene_symbols), question, seed_of(rng))

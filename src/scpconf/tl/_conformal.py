@@ -66,6 +66,7 @@ def selective_conformal(
     fallback: Literal["pooled", "genes"] | None = None,
     kernel: str = IntervalOptions.kernel,
     bandwidth: float = IntervalOptions.bandwidth,
+    recalibrate: bool = IntervalOptions.recalibrate,
     key_added: str = DEFAULT_KEY,
     copy: bool = False,
     mod: str | None = None,
@@ -132,6 +133,10 @@ def selective_conformal(
         For `method="distance"`: the kernel's name.
     bandwidth
         For `method="distance"`, in edges: a small one selects by distance, a large one pools.
+    recalibrate
+        Take each gene's offset and a wrong scale out of the `predictions`: the mean measured effect, plus one slope
+        times how far a prediction is from the mean one. No perturbation's own effects enter its fit. The promise is
+        then at most "estimate". :func:`~scpconf.tl.predict_intervals`, the shortlist and the check follow this.
     {writing}
     **options
         Further options of :func:`~scpconf.tl.perturbation_effects` and :func:`~scpconf.tl.contamination`, such as

@@ -70,12 +70,14 @@ class IntervalOptions(Options):
     fallback: Literal["pooled", "genes"] | None = None
     kernel: str = "gaussian"
     bandwidth: float = 1.0
+    recalibrate: bool = False
 
     def check(self) -> None:
         """Check the names and levels, and that they go together."""
         check_correction(self.alpha, self.correction, self.min_alpha)
         METHODS.check(self.method)
         SCORES.check(self.score)
+        check_choice("recalibrate", self.recalibrate, (False, True))
         check_choice("stratum", self.stratum, STRATA)
         check_choice("fallback", self.fallback, (None, "pooled", "genes"))
         if self.is_weighted and self.stratum != "unaffected":

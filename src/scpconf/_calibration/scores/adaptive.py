@@ -75,7 +75,11 @@ class _Terms:
         of_genes = per_gene["effect_variance"]
         self.gene_share = of_genes / np.maximum(of_genes.mean(axis=1, keepdims=True), 1e-300)
         self.row_size = np.zeros((len(subjects.rows), 1))
-        if (predicted := subjects.predicted) is not None:
+        if (
+            "predicted_novelty" in subjects.rows
+        ):  # recalibrated predictions all share the mean effect, which says nothing
+            self.row_size[:, 0] = subjects.rows["predicted_novelty"]
+        elif (predicted := subjects.predicted) is not None:
             for rows in slices(*predicted.shape):
                 self.row_size[rows, 0] = (np.nan_to_num(predicted[rows]) ** 2).mean(axis=1)
 
