@@ -101,6 +101,8 @@ def _parser() -> argparse.ArgumentParser:
     screen.add_argument(
         "--targets", action=_Once, metavar="FILE", help="the guide library, or a column with the guides' targets"
     )
+    exclude_help = "guides to leave out, such as a control guide that acts off target"
+    screen.add_argument("--exclude-guides", action="extend", nargs="+", metavar="GUIDE", help=exclude_help)
     umis_help = "from which a cell has a guide; by default a model tells"
     screen.add_argument("--min-guide-umis", type=lambda n: n if n == "auto" else float(n), metavar="N", help=umis_help)
     screen.add_argument("--multiplets", choices=["auto", "keep"], help="'keep' keeps doublets and empty droplets")
@@ -152,14 +154,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = _parser().parse_args(argv)
             files = [file.expanduser() for file in arguments.files]
             folder = Folder(arguments.out.expanduser(), arguments.overwrite, files)
-            _run(arguments, files, folder)
+            _run(arguments, files, folder, ["scpconf", *(sys.argv[1:] if argv is None else argv)])
         except (KeyboardInterrupt, Exception) as error:  # noqa: BLE001  a damaged file can raise anything
             with signals.caught(interrupts=False):
                 return _fail(error, bool(received), folder is not None and folder.is_written)
     return 0
 
 
-def _run(arguments: argparse.Namespace, files: list[Path], folder: Folder) -> None:
+def _run(arguments: argparse.Namespace, files: list[Path], folder: Folder, command: list[str]) -> None:
     """Run the analysis and write its report. Print the findings to stderr, and a summary to stdout."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: value for name, value in given.items() if name not in _NOT_OF_THE_ANALYSIS}
@@ -174,7 +176,7 @@ def _run(arguments: argparse.Namespace, files: list[Path], folder: Folder) -> No
         warnings.filterwarnings("default", category=UserWarning, module="(?!anndata|mudata|scanpy|zarr)")
         warnings.showwarning = lambda message, *where, **how: _say("warning", reword_by_sentence(str(message)))
         with threads.limited(arguments.threads):
-            remarks, summary = run(files, arguments.mod, options, folder, arguments.quiet)
+            remarks, summary = run(files, arguments.mod, options | {"command": command}, folder, arguments.quiet)
     for kind, text in remarks:
         _say(kind, text)
     with suppress(OSError):  # stdout may be a closed pipe

@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from tqdm import tqdm
 
+from scpconf._command import simulated
 from scpconf._command.screens import open_screens
 from scpconf._io.gene_sets import read_gene_sets
 from scpconf._io.ledger import Ledger
@@ -26,7 +27,6 @@ from scpconf._util import findings, messages
 from scpconf._util.command_words import reword_by_sentence
 from scpconf._util.messages import listing
 from scpconf._util.options import Params
-from scpconf.datasets import simulate_screen
 
 
 def run(
@@ -43,7 +43,8 @@ def run(
     if asked.gene_sets is not None:
         read_gene_sets(asked.gene_sets)
     named = files or [*filter(None, [asked.samples])]
-    title = ", ".join(file.resolve().name for file in named) or "A simulated screen"
+    title = ", ".join(file.resolve().name for file in named) or simulated.TITLE
+    options = options if named else {"context_key": simulated.CONDITION} | options
     stages = ["opening", *STAGES, "writing the report"]
     messages.shows_progress = not quiet
     try:
@@ -55,7 +56,7 @@ def run(
 
             begin(stages[0])
             with findings.collecting() as of_files:
-                data, ledger = open_screens(files, asked) if named else (simulate_screen(), Ledger())
+                data, ledger = open_screens(files, asked) if named else (simulated.simulated_screen(), Ledger())
             options = options | ({} if ledger.guides_key is None else {"guides": ledger.guides_key})
             screen = Screen.of(data, None if ledger.n_barcodes and isinstance(data, AnnData) else mod, DEFAULT_KEY)
             screen = replace(screen, set_before=ledger.lane_columns)

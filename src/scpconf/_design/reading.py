@@ -12,7 +12,7 @@ import pandas as pd
 from scpconf._design.covariates import read_covariates
 from scpconf._design.design import Design, renumbered
 from scpconf._design.obs_columns import find_obs_columns
-from scpconf._design.replicates import lack_controls, pool_replicates
+from scpconf._design.replicates import lack_controls, pool_replicates, without_controls
 from scpconf._design.source import read_source
 from scpconf._guides.cell_labels import GUIDES_OF_CELLS, LABELS_OF_GUIDES, CellLabels
 from scpconf._guides.guide_column import find_guides
@@ -295,7 +295,7 @@ def _can_match(row: Ints, stratum: Ints, batch: Ints, batches: list[str]) -> boo
             "lanes",
             f"The batch {listing(batches[k] for k in bare)} has no control cells, so the batches were fitted like the "
             "covariates, on all cells. A perturbation that acts in some batches only then gives others false hits.",
-            fix="Leave out its cells, or merge it with a similar batch.",
+            fix=without_controls(bool(np.isin(block[row >= 0], block[row == CONTROL]).any())),
             warns=False,
         )
     return not len(bare)

@@ -16,6 +16,14 @@ MOST_REPLICATES = 16
 _FEWEST_CELLS = 10  # of the typical replicate. A column with fewer to a value holds amounts or barcodes
 
 
+def without_controls(others_have_both: bool) -> str:
+    """Return the advice for lanes or batches without controls, given whether others hold both kinds of cell."""
+    experiment = "Only another experiment, with control guides in every lane, can confirm their hits."
+    if others_have_both:
+        return f"No option mends this. The perturbations that lie elsewhere are not touched. {experiment}"
+    return f"No analysis can mend this, since none holds both controls and perturbed cells. {experiment}"
+
+
 def lack_controls(codes: Ints, names: list[str], row: Ints, stratum: Ints) -> Bools:
     """Mark the perturbed cells whose replicate has no control cells in their `stratum`, and report those replicates.
 

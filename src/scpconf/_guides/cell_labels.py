@@ -14,7 +14,7 @@ from scipy import sparse
 
 from scpconf._guides import multiplets, targets
 from scpconf._guides.guide_calls import GuideCalls
-from scpconf._guides.guide_column import names_in_guide_columns
+from scpconf._guides.guide_column import names_in_guide_columns, usual_guide_columns
 from scpconf._guides.guide_matrix import GuideCounts
 from scpconf._guides.guide_names import named_stem, words_of
 from scpconf._guides.guides_among_genes import find_guides_among_genes
@@ -30,12 +30,12 @@ from scpconf._guides.labels import (
 )
 from scpconf._guides.library import COLUMNS, is_library, own_library, read_library
 from scpconf._io.genes import Genes
-from scpconf._io.names import control_word, split_label, text
+from scpconf._io.names import control_word, factorize, split_label, text
 from scpconf._io.options import EffectOptions
 from scpconf._io.screen import Screen
 from scpconf._util import findings
-from scpconf._util.arguments import GuideSource
-from scpconf._util.messages import listing
+from scpconf._util.arguments import AUTO, GuideSource
+from scpconf._util.messages import listing, nearest
 from scpconf.core._types import Array, Bools, Ints
 
 # Names of the columns that are made from a guide matrix at low MOI: each cell's targets, and its guides
@@ -112,6 +112,9 @@ def from_column(screen: Screen, options: EffectOptions) -> CellLabels:
     if options.targets is None:
         labels = with_identifiers(screen, labels, options.gene_symbols)
     left_out = {"no label": labels.codes == DROPPED}
+    if options.excluded_guides:
+        left_out["ignored guide"] = _have_excluded_guides(screen, options, labels)
+        labels = replace(labels, codes=np.where(left_out["ignored guide"], DROPPED, labels.codes))
     if options.multiplets == "auto":
         left_out["multiplet"] = _multiplets_in_column(labels, spelling)
         labels = replace(labels, codes=np.where(left_out["multiplet"], DROPPED, labels.codes))
@@ -124,6 +127,29 @@ def from_column(screen: Screen, options: EffectOptions) -> CellLabels:
         guides_among_genes=no_genes,
         advice_on_controls="" if labels.controls else targets.advice_on_controls(labels.targets, spelling.genes),
     )
+
+
+def _have_excluded_guides(screen: Screen, options: EffectOptions, labels: Labels) -> Bools:
+    """Mark the cells whose label or column of guides names a guide that the user leaves out, alone or among others."""
+    keys = usual_guide_columns(screen) if options.guide_key in (None, AUTO) else [options.guide_key]
+    is_marked, excluded, known = np.zeros(len(labels.codes), dtype=bool), set(options.excluded_guides), set[str]()
+    for codes, names in (labels.raw, *(factorize(screen.obs(key, "guide_key")) for key in keys)):
+        parts = [{name, *split_label(name, [*labels.separators, "|"])} for name in names]
+        is_marked |= np.array([*(not excluded.isdisjoint(own) for own in parts), False])[codes]
+        known = known.union(*parts)
+    _report_excluded(options, known)
+    return is_marked
+
+
+def _report_excluded(options: EffectOptions, known: Collection[str]) -> None:
+    """Say which guides are left out, and refuse a name that is none of the `known`."""
+    if unknown := [name for name in options.excluded_guides if name not in known]:
+        raise ValueError(
+            f"`exclude_guides` has {listing(unknown)}, which is no guide of this screen.{nearest(unknown[0], known)} "
+            "Spell it as the screen does."
+        )
+    if names := options.excluded_guides:
+        findings.adjusted("excluded guides", f"The guides {listing(names)} were left out, as asked.", names)
 
 
 def _multiplets_in_column(labels: Labels, spelling: Spelling) -> Bools:
@@ -174,7 +200,9 @@ def from_guides(screen: Screen, options: EffectOptions, counts: GuideCounts, cal
     no_genes = find_guides_among_genes([names], spelling.genes)
     options, of_guides = _find_guide_targets(screen, options, counts.table, names, no_genes)
     named = set(options.control_labels or ()) - {"rest"}
-    written = _with_named_controls(names, of_guides.labels, named)
+    _report_excluded(options, names)
+    written, excluded = _with_named_controls(names, of_guides.labels, named), set(options.excluded_guides)
+    written = [targets.IGNORE if name in excluded else label for name, label in zip(names, written, strict=True)]
     # Each guide is listed as its own target, so that a plus in its name is not read as a combination.
     own_targets = {name: name for name in names} | dict(of_guides.genes)
     spelling = replace(_without_genes(spelling, no_genes), targets=own_targets)

@@ -41,6 +41,7 @@ class EffectOptions(Options):
     separator: str | None = "+"
     guide_key: str | None = AUTO
     guides: GuideSource = None
+    exclude_guides: OneOrMore | None = None
     min_guide_umis: float | Literal["auto"] = "auto"
     multiplets: Literal["auto", "keep"] = "auto"
     moi: Moi = "auto"
@@ -123,6 +124,11 @@ class EffectOptions(Options):
         names = [] if self.covariates is None else dict.fromkeys(map(str, as_list(self.covariates)))
         return [name for name in names if name != self.replicate_key]
 
+    @property
+    def excluded_guides(self) -> list[str]:
+        """The names of the guides to leave out."""
+        return [] if self.exclude_guides is None else sorted(set(map(text, as_list(self.exclude_guides))))
+
     @cached_property
     def seed(self) -> int:
         """The seed that `rng` stands for."""
@@ -156,6 +162,7 @@ class EffectOptions(Options):
         params["control"] = self.control_labels
         params["guide_key"], params["adjust"] = self.guide_key or "", self.adjust or ""
         params["covariates"] = self.covariate_names or None
+        params["exclude_guides"] = self.excluded_guides or None
         params["guides"] = self.guides if isinstance(self.guides, str | None) else "a table"
         params["separator"] = self.separator or ""
         params["split_cells"] = bool(self.split_cells)

@@ -194,9 +194,8 @@ def report(result: Result, called: Bools) -> None:
     for column, own in hits.groupby("explained_by", observed=True)["row"]:
         problem = f"{len(own):,} of {len(hits):,} hits do not survive adjusting for the column {column!r}."
         problem += " See 'explained_by'."
-        fix = (
-            "If it was set before the perturbation, name it in `batch_key=`. If perturbations change it, they are real."
-        )
+        fix = f"If it was set before the perturbation, they are false: pass batch_key={column!r}."
+        fix += " If perturbations change it, they are real."
         if len(own) >= _MANY_HITS and hits["explained_by"].count() >= _MANY_OF_ALL * len(hits):
             findings.doubt(_EXPLAINED, problem, own.unique(), fix=fix)
         elif len(own) >= _SEVERAL_HITS:

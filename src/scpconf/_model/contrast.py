@@ -19,6 +19,7 @@ from scipy import sparse
 
 from scpconf._design.design import Design
 from scpconf._design.obs_columns import Column
+from scpconf._design.replicates import without_controls
 from scpconf._model.levels import Levels
 from scpconf._model.slopes import CovariateSpread
 from scpconf._model.units import Units
@@ -172,9 +173,11 @@ def _refuse_batches_without_controls(design: Design, blocks: Blocks) -> None:
     names = listing(design.batches[k] for k in np.unique(design.batch[is_bare]))
     context = " in some context" if design.contexts else ""
     half = " in one half" if design.asked.split_cells else ""
+    fix = "Leave out its cells, merge it with a similar batch, or drop `batch_key`."
+    if is_bare[design.row >= 0].all():
+        fix = f"{without_controls(others_have_both=False)} To go on all the same, drop `batch_key`."
     raise ValueError(
-        f"The batch {names} of `.obs[{design.asked.batch_key!r}]` has no control cells{context}{half}. "
-        "Leave out its cells, merge it with a similar batch, or drop `batch_key`."
+        f"The batch {names} of `.obs[{design.asked.batch_key!r}]` has no control cells{context}{half}. {fix}"
     )
 
 

@@ -244,8 +244,8 @@ def unexplained(result: Result, statistic: Floats, seen: Bools) -> list[float]:
             f"Even the quietest tenth of the perturbations varies {largest:.1f} times as much as their cells explain. "
             "Either nearly all perturbations move many genes, or guides, clones or wells differ by themselves, and "
             "then many hits are false.",
-            fix="Name a column with three or more control guides or wells in `guide_key=`, or pass noise='quiet' to "
-            "take the quietest perturbations as harmless. noise='cells' says the effects are real.",
+            fix="If a column has three or more control guides or wells, name it in `guide_key=`. If not, pass "
+            "noise='quiet' to take the quietest perturbations as harmless. noise='cells' says the effects are real.",
         )
     return noises
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from scpconf._design.design import Design, row_names
 from scpconf._design.obs_columns import Column, is_named_like_conditions, was_set_before
+from scpconf._design.replicates import without_controls
 from scpconf._model.depth import SMALL_SHIFT
 from scpconf._model.fit import Fit
 from scpconf._tally.members import as_members, as_shares
@@ -93,7 +94,7 @@ def columns_that_can_be_fitted(design: Design) -> list[Column]:
                 f"In the column {column.name!r}, {listing((column.levels[k] for k in levels), 3)} have no control "
                 "cells, so differences between them pass for effects.",
                 row_names(design.rows)[design.cells_of_rows.T @ is_bare[block] > 0],
-                fix="Merge those with like ones, or leave out their cells.",
+                fix=without_controls(bool(((n_controls > 0) & (n_cells > n_controls)).any())),
             )
     return columns
 
@@ -144,7 +145,7 @@ def report_columns(design: Design, fit: Fit, columns: slice) -> None:
             f"Adjusting for {where} took many hits from {listing(rows_told, 3)}. If its values are fractions that were "
             "sorted after the perturbation, those hits are real.",
             rows_told,
-            fix="If so, pass adjust=None. If not, name the column in `batch_key=`.",
+            fix=f"If so, pass adjust=None. If not, say so with batch_key={levels.columns[-1].name!r}.",
             warns=False,
         )
 
@@ -193,11 +194,11 @@ def report_pooled(design: Design, fit: Fit, columns: slice) -> None:
     of_sheet = [own for own in design.obs_columns.adjusted if not was_set_before(own.name) and own.name not in named]
     for column in (own for own in (*design.obs_columns.examined, *of_sheet) if can_explain(design, own)):
         pvalues = _pvalues_of_columns(fit.without_levels, fit.with_columns(design, [column]), columns)
-        fix = "If those are conditions, name it in `context_key=`."
+        fix = f"If those are conditions, pass context_key={column.name!r}."
         if (pvalues < _CLEAR_CHANCE).sum() > _POOLED_GENES * len(pvalues):
             problem = f"The control cells differ by the column {column.name!r}, and its values were pooled."
             if not any(column is own for own in of_sheet):
-                fix += " If it was set before the perturbation, name it in `batch_key=`."
+                fix += f" If it was set before the perturbation, pass batch_key={column.name!r}."
         elif is_named_like_conditions(column.name):
             problem = f"The values of the column {column.name!r} were pooled, so opposite effects in them cancel."
         else:
@@ -211,7 +212,7 @@ def doubt_table(design: Design, effect: Floats, control_mean: Floats) -> None:
     for column in design.obs_columns.adjusted:
         if len(rows := names[_share_elsewhere(design, column) > _UNEVEN_SHARE]):
             problem = f"{listing(rows, 3)} are not spread over the column {column.name!r} as their controls are."
-            findings.doubt("lanes", problem, rows, fix="Name it in `batch_key=`.", warns=False)
+            findings.doubt("lanes", problem, rows, fix=f"Pass batch_key={column.name!r}.", warns=False)
     genes = np.argsort(-np.nan_to_num(control_mean).sum(axis=0))[: max(len(design.genes) // 10, 30)]
     if design.facts.non_negative and (design.facts.normalized or design.facts.unit_used == "log") and len(genes) >= 30:
         effect = np.nan_to_num(effect[:, genes])

@@ -43,9 +43,12 @@ _ENOUGH_RANDOM_GROUPS = 18
 def why_not(run: Run) -> str | None:
     """Return why the run's effects cannot be checked, with the fix; `None` if they can."""
     facts, stored = run.result.facts, run.result.check
+    if isinstance(stored, pd.DataFrame):
+        return None
     if run.standalone and run.result.readout_units is not None:
-        again = "These readouts were analysed anew since their check, and hold no cells. Run `tl.readouts` again."
-        return (stored or again) if isinstance(stored, str) else None
+        return (
+            stored or "These readouts were analysed anew since their check, and hold no cells. Run `tl.readouts` again."
+        )
     if not run.holds_values:
         return "The check runs the analysis again, and this object holds no cells. Pass the screen."
     if facts.against != "control" and not facts.high_moi:
@@ -62,7 +65,7 @@ def check(run: Run, keywords: Params, seed: int) -> pd.DataFrame:
     """Check the stored analysis, or the default one, with these further keywords of `tl.selective_conformal`."""
     if isinstance(run.result.check, pd.DataFrame):
         if keywords:
-            raise ValueError(f"Readouts hold no cells, and were checked as they were made. Drop {listing(keywords)}.")
+            raise ValueError(f"This result holds no cells, and was checked as it was made. Drop {listing(keywords)}.")
         return run.result.check.copy()
     options, changes = sort_keywords(_stored_keywords(run.result) | keywords)
     of_effects = EffectOptions.among(changes)

@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from scpconf._inference.testing import Tests
+from scpconf._inference.testing import TestOptions, Tests
+from scpconf._model.noise import NoiseOptions
+from scpconf._questions.answers import plain_sizes
+from scpconf._result.empty_genes import narrowed
 from scpconf._result.result import Result
 from scpconf._util.messages import listing
 from scpconf.core._metrics import row_totals, summarise
@@ -25,7 +28,8 @@ _SURPRISE = 0.01  # the chance of as many groups with a false hit, below which t
 _MANY_HITS, _TOO_MANY_HITS, _FEWEST_HITS = 0.5, 3.0, 8
 HELD_OUT = "held-out control "  # starts the name of such a row
 LEVELS = {"pass": "sound", "undecided": "in doubt", "in doubt": "in doubt", "fail": "failed"}
-_QQ_POINTS = 300
+_QQ_POINTS, _MOST_HITS_KEPT, _MOST_COLUMNS = 300, 50, 3  # of the plot; of each held-out guide; that advice names
+_MOST_OF_THE_HITS = 0.8  # that a few control guides must have, for leaving them out to be advised
 _FEW = 0.25  # a share: of the control cells that are off target, and of the perturbations with a single guide
 
 
@@ -41,6 +45,7 @@ class HeldOut:
     called: Bools
     pvalue: Floats
     expression: Ints  # the third of the genes, by the controls' mean
+    size: Floats  # of each hit, as a log2 fold change if the values have one
 
     @classmethod
     def of(cls, result: Result) -> HeldOut:
@@ -53,6 +58,8 @@ class HeldOut:
         mean = pd.DataFrame(result.per_gene["control_mean"]).where(result.per_gene["status"] == "ok")
         third = np.ceil(3 * mean.rank(axis=1, pct=True).fillna(0).to_numpy()).astype(np.int8) - 1
         n_cells = result.rows["n_cells"] + result.rows.get("tested_n_cells", 0)
+        size, (line, gene) = np.zeros(pvalue.shape, np.float32), np.nonzero(result["de"][rows])
+        size[line, gene] = plain_sizes(result, rows[line], gene).value
         return cls(
             names=result.rows["perturbation"].to_numpy(object)[rows],
             n_cells=n_cells.to_numpy(np.float64)[rows],
@@ -62,6 +69,7 @@ class HeldOut:
             called=result["de"][rows],
             pvalue=pvalue,
             expression=third[result.row_context[rows]],
+            size=size,
         )
 
 
@@ -81,14 +89,32 @@ def report(
     if doubts and table.loc[0, "verdict"] == "pass":
         table.loc[0, "verdict"] = "in doubt"
     n_hits = pd.Series(held_out.called.sum(axis=1), guides)[~is_excused].sort_values(ascending=False, kind="stable")
-    names = n_hits.index[n_hits > 0].tolist()
+    n_hits = n_hits[n_hits > 0].groupby(level=0, sort=False).sum() if nulls == "control guides" else n_hits[:0]
+    words = {
+        "summary": _summary(table, doubts, has_false_hits=_has_many_hits(table.iloc[0], fdr)),
+        "statistics": _statistics(table, n_hits.index.tolist(), excused),
+        "advice": _advice(table, whole, n_hits, len(set(guides)), bool(doubts)),
+    }
     table.attrs = {
-        "verdict": _in_words(table, names if nulls == "control guides" else [], doubts, excused),
+        "verdict": " ".join(filter(None, words.values())),
         "level": LEVELS[table.loc[0, "verdict"]],
+        **words,
         "hits": dict(zip(held_out.names.tolist(), held_out.called.sum(axis=1).tolist(), strict=True)),
+        "clearest_hits": _clearest_hits(held_out, narrowed(whole).genes.shown),
         "qq": _quantiles(held_out.pvalue),
     }
     return table
+
+
+def _clearest_hits(held_out: HeldOut, genes: Texts) -> dict[str, list[tuple[str, float, float]]]:
+    """Return the gene, size and p-value of the first hits of each held-out row that has any."""
+    found = {}
+    for line in np.flatnonzero(held_out.called.any(axis=1)):
+        own = np.flatnonzero(held_out.called[line])
+        own = own[np.argsort(held_out.pvalue[line, own], kind="stable")[:_MOST_HITS_KEPT]]
+        columns = map(str, genes[own]), held_out.size[line, own].tolist(), held_out.pvalue[line, own].tolist()
+        found[held_out.names[line]] = list(zip(*columns, strict=True))
+    return found
 
 
 def _guides_that_caveats_cover(result: Result) -> list[str]:
@@ -148,27 +174,46 @@ def _line(held_out: HeldOut, pairs: Bools, alpha: float, fdr: float, rng: np.ran
     }
 
 
-def _in_words(table: pd.DataFrame, with_hits: list[str], doubts: list[str], excused: list[str]) -> str:
+def _has_many_hits(line: pd.Series, fdr: float) -> bool:
+    """Whether the held-out groups of a line of the table got more hits than chance gives."""
+    n_with_hits = round(line["share_with_hits"] * line["n_groups"])
+    are_many = n_with_hits > 0 and special.bdtrc(n_with_hits - 1, line["n_groups"], fdr) < _SURPRISE
+    return bool(
+        are_many or (line["false_hits"] >= _MANY_HITS and line["false_hits"] * line["n_groups"] >= _FEWEST_HITS)
+    )
+
+
+def _summary(table: pd.DataFrame, doubts: list[str], *, has_false_hits: bool) -> str:
+    """Give the verdict and its reason, without statistics."""
     line = table.iloc[0]
-    opening = {
-        "sound": "The check passed, and the results are sound.",
-        "in doubt": "The results are in doubt.",
-        "failed": "The check failed.",
-    }
+    who = f"{line['nulls'].capitalize()}, which should do nothing,"
+    if line["verdict"] == "pass":
+        return f"The check passed, and the results are sound. {who} got no more hits than chance gives."
+    sentences = ["The check failed." if line["verdict"] == "fail" else "The results are in doubt."]
+    if has_false_hits:
+        share = "many" if line["verdict"] == "fail" else "some"
+        sentences.append(f"{who} got too many hits, so {share} of the screen's hits may be false too.")
+    elif line["verdict"] == "fail":
+        sentences.append(f"{who} moved genes further than the analysis expects, so its ranges are too narrow.")
+    elif line["verdict"] == "undecided":
+        sentences.append("There are too few perturbations and controls to tell what chance gives.")
+    if doubts:
+        sentences.append(f"Some hits may be false or missing: see the warnings on {' and on '.join(doubts)}.")
+    return " ".join(sentences)
+
+
+def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str]) -> str:
+    """Give the figures behind the verdict."""
+    line = table.iloc[0]
     n_with_hits, n_hits = (
         round(np.nan_to_num(line[name]) * line["n_groups"]) for name in ("share_with_hits", "false_hits")
     )
-    sentences = [opening[LEVELS[line["verdict"]]]]
-    if doubts:
-        sentences.append(f"See the warnings on {' and on '.join(doubts)}.")
-    sentences.append(
-        f"{line['n_groups']:,} {line['nulls']} were held out and analysed like perturbations. {n_with_hits or 'None'} "
-        f"of them got a false hit, and a false discovery rate of {line['fdr']:g} allows about "
-        f"{line['fdr'] * line['n_groups']:.2g}."
-    )
-    if n_hits:
-        where = f", in {listing(with_hits)}" if with_hits else ""
-        sentences.append(f"That makes {n_hits:,} false hit{'s' * (n_hits > 1)}{where}.")
+    sentences = [
+        f"{line['n_groups']:,} {line['nulls']} were held out and analysed like perturbations. At a false discovery "
+        f"rate of {line['fdr']:g}, chance gives about {line['fdr'] * line['n_groups']:.2g} of them a hit, and "
+        f"{n_with_hits or 'none'} got {'one' if n_hits <= n_with_hits else f'{n_hits:,} in all'}"
+        f"{f': {listing(with_hits)}' if with_hits else ''}."
+    ]
     if excused:
         sentences.append(
             f"That leaves out {listing(excused)}, which acts off target: in a perturbation, such hits get a caveat."
@@ -182,15 +227,46 @@ def _in_words(table: pd.DataFrame, with_hits: list[str], doubts: list[str], excu
         )
         if line["finite"] < 0.9995:
             sentences.append(f"That counts the {line['finite']:.1%} of the bands that are finite.")
-    if line["verdict"] == "fail":
-        sentences.append("Do not trust the hits or bands yet: look at `guide_key`, `noise`, `batch_key` and `test`.")
-    elif len(failed := table[table["verdict"] == "fail"]):
+    if line["verdict"] != "fail" and len(failed := table[table["verdict"] == "fail"]):
         names = [f"{one.group} {one.by}" for one in failed.itertuples()]
         sentences.append(f"It fell short at {' and at '.join(names)}.")
     if line["nulls"] != "control guides":
         sentences.append(
             "Random groups cannot show noise between guides, clones or wells: that takes control guides, named in "
             "`guide_key`."
+        )
+    return " ".join(sentences)
+
+
+def _advice(table: pd.DataFrame, whole: Result, n_hits: pd.Series, n_guides: int, has_doubts: bool) -> str:
+    """Say what to try where the held-out controls fared badly. `n_hits` has those of each guide, the most first."""
+    line, asked = table.iloc[0], whole.asked
+    if line["verdict"] != "fail" and not _has_many_hits(line, line["fdr"]):
+        return ""
+    noise, test = whole.options(NoiseOptions).noise, whole.options(TestOptions).test
+    tried = [
+        (asked.adjust is None, "Let depth, composition and lanes be allowed for, with adjust='auto'."),
+        (asked.guide_key is None, "Let the differences between guides be allowed for, with guide_key='auto'."),
+        (noise == "cells", "Let the differences between guides be allowed for, with noise='auto'."),
+        (test != "auto", "Use the test that suits these values, with test='auto'."),
+        (has_doubts, "Settle the warnings first, since their cause may be this one's too."),
+    ]
+    sentences = [sentence for applies, sentence in tried if applies]
+    at_fault = n_hits.index[n_hits >= _TOO_MANY_HITS].tolist()
+    if 0 < len(at_fault) <= _FEW * n_guides and n_hits[at_fault].sum() >= _MOST_OF_THE_HITS * n_hits.sum():
+        sentences.append(
+            f"Nearly all those hits are of {listing(at_fault)}, which may act on some gene after all: leave that out "
+            f"with exclude_guides={at_fault!r}."
+        )
+    elif not sentences:
+        sentences += [
+            f"If the column {name!r} was set before the perturbation, as lanes and donors are, pass batch_key={name!r}."
+            for name in whole.facts.examined_columns[:_MOST_COLUMNS]
+        ]
+        sentences.append(
+            f"{'Otherwise the' if sentences else 'The'} groups of cells differ by something that the screen does not "
+            "record, such as clones or batches. If you know which cells were handled together, add that as a column "
+            "and name it in `batch_key`. If not, only another experiment can confirm the hits."
         )
     return " ".join(sentences)
 

@@ -135,25 +135,50 @@ def bars(title: str, x_name: str, counts: Mapping[str, int]) -> str:
     return chart.svg()
 
 
-def intervals(title: str, x_name: str, names: Sequence[str] | None, values: Floats, unchanged: float) -> str:
-    """Lines of (estimate, lower, upper), from the top. Without `names` they lie close together."""
-    pitch = _LINE if names else min(_LINE, 260 / len(values))
-    chart = Chart(title, 76 + pitch * len(values), _room_for(names) if names else 20)
-    # The interval of a target with next to no counts would squeeze all others, and is cut at the edge.
-    low, high = np.quantile(values[:, 0], [0.02, 0.98])
-    low, high = min(low, 0), max(high, unchanged)
-    chart.x_axis(x_name, low - 0.2 * (high - low) * (low < 0), high + 0.25 * ((high - low) or 1))
+def intervals(
+    title: str,
+    x_name: str,
+    names: Sequence[str] | None,
+    values: Floats,
+    unchanged: float,
+    sides: Sequence[str],
+    note: str,
+) -> str:
+    """Draw lines of (estimate, lower, upper), from the top. Without `names` they lie close together.
+
+    `sides` says whether a line wholly left of `unchanged`, and one right of it, is "lowered" or "raised".
+    """
+    pitch = _LINE - 3 if names else min(_LINE, 260 / len(values))
+    chart = Chart(title, 90 + 14 * bool(note) + pitch * len(values), _room_for(names) if names else 20)
+    colours = {"lowered": BLUE, "raised": VERMILION, "not clearly moved": GREY}
+    for k, (words, colour) in enumerate(colours.items()):
+        chart.add("text", f"● {words}", x=4 + 72 * k, y=31, fill=colour)
+    chart.add("text", note, x=4, y=45, fill=GREY)
+    chart.top += 14 + 14 * bool(note)
+    # Every estimate is shown. The interval of a target with next to no counts would squeeze all others, and is cut.
+    low, high = min(values[:, 0].min(), unchanged, 0), max(values[:, 0].max(), unchanged)
+    margin = 0.1 * ((high - low) or 1)
+    chart.x_axis(x_name, low - margin, high + margin)
     chart.line(chart.x(unchanged), chart.top, chart.x(unchanged), chart.bottom, stroke_dasharray="4 3")
     for k, (value, lower, upper) in enumerate(np.where(np.isnan(values), values[:, :1], values)):
-        y, colour = (
-            chart.top + pitch * (k + 0.5),
-            BLUE if upper < unchanged else VERMILION if lower > unchanged else GREY,
-        )
-        chart.line(chart.x(lower), y, chart.x(upper), y, colour, stroke_opacity=1 if names else "0.3")
+        y = chart.top + pitch * (k + 0.5)
+        colour = colours[sides[0] if upper < unchanged else sides[1] if lower > unchanged else "not clearly moved"]
+        chart.line(chart.x(lower), y, chart.x(upper), y, colour, stroke_opacity=1 if names else "0.15")
         chart.add("circle", cx=chart.x(value), cy=y, r=3 if names else 1.2, fill=colour)
         if names:
             chart.name_line(names[k], y)
     return chart.svg()
+
+
+def with_warning(svg: str, warning: str) -> str:
+    """Return a picture with a line of warning added beneath it."""
+    width, height = map(int, re.findall(r'viewBox="0 0 (\d+) (\d+)"', svg)[0])
+    line = ElementTree.Element("text", x="4", y=str(height + 11), fill="#b3261e")
+    line.text = warning
+    added = (
+        f'<rect y="{height}" width="{width}" height="16" fill="white"/>{ElementTree.tostring(line, encoding="unicode")}'
+    )
+    return svg.replace(f' {height}"', f' {height + 16}"', 1).removesuffix("</svg>") + f"{added}</svg>"
 
 
 def quantiles(title: str, expected: Floats, observed: Floats) -> str:
@@ -163,6 +188,7 @@ def quantiles(title: str, expected: Floats, observed: Floats) -> str:
     chart.x_axis("Evidence that chance gives (−log10 p)", 0, end)
     chart.y_axis("Evidence found (−log10 p)", max(1.05 * float(y.max(initial=1)), end))
     chart.line(chart.x(0), chart.y(0), chart.x(end), chart.y(end), stroke_dasharray="4 3")
+    chart.add("text", "● a test of a control   – – chance", x=chart.left + 6, y=chart.top + 10, fill=BLUE)
     for across, up in zip(x, y, strict=True):
         chart.add("circle", cx=chart.x(across), cy=chart.y(up), r=2, fill=BLUE)
     return chart.svg()

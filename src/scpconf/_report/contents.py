@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,8 +26,9 @@ from scpconf._questions.cells import describe_cells
 from scpconf._questions.ledger import describe_ledger, lanes_of_cells
 from scpconf._report.differences import AgainstReference, as_one_table, choose_reference, compare_with_reference
 from scpconf._report.listed import ListedPairs
-from scpconf._report.overview import Overview
+from scpconf._report.overview import Overview, lanes_of_clusters
 from scpconf._report.readouts import ReadoutTables, tables_of, wanted_of
+from scpconf._report.trust import Trust
 from scpconf._result.empty_genes import narrowed
 from scpconf._result.promises import CONFIDENCE_INTERVALS, are_met
 from scpconf._result.result import Result
@@ -62,6 +63,8 @@ class Contents:
     cells: pd.DataFrame | None  # a line for each cell; `None` without single cells
     ledger: pd.DataFrame  # what became of each file, and of each lane's cells, the guides and the features
     calibration: pd.DataFrame | str  # the check's table, or why there is none
+    command: Sequence[str]  # that was run; empty for a report from Python
+    lanes_of_clusters: Mapping[int, str]  # for a cluster that is little more than one lane or donor, which
     alpha: float  # of the confidence intervals
     fdr: float
 
@@ -80,27 +83,35 @@ class Contents:
         """A line for each perturbation and readout; `None` without readouts."""
         return None if self.readout_tables is None else self.readout_tables.pairs
 
+    @cached_property
+    def trust(self) -> Trust:
+        """The verdict, and the findings with the rows that they touch."""
+        return Trust.of(self.result, [*self.told("doubt"), *self.told("adjusted")], self.calibration, self.command)
+
     @property
     def n_screen_hits(self) -> int:
         """The number of hits that also pass the FDR of the whole screen, and have no caveat."""
-        return int((self.hits["screen_qvalue"] <= self.fdr).sum()) - self.n_with_caveats
+        return int(self.hits["screen_hit"].sum())
 
-    @cached_property
+    @property
     def n_with_caveats(self) -> int:
         """The number of the screen's hits that rest on one guide or replicate, or that a column explains."""
-        has_caveat = self.hits[["rests_on", "explained_by"]].notna().any(axis=1)
-        return int((has_caveat & (self.hits["screen_qvalue"] <= self.fdr)).sum())
+        return int((self.hits["screen_qvalue"] <= self.fdr).sum()) - self.n_screen_hits
 
     @cached_property
     def activates(self) -> bool:
         """Whether the targets rise, as under CRISPRa."""
         return is_activation(self.perturbations)
 
-    def said(self, level: str) -> list[str]:
-        """Return the distinct findings of one level, worded for the command's user. Loud notes count as "adjusted"."""
+    def told(self, level: str) -> list[Finding]:
+        """Return the distinct findings of one level. Loud notes count as "adjusted"."""
         own = (one for one in self.result.findings if ("adjusted" if one.is_loud else one.level) == level)
         has_targets = self.perturbations["target"].notna().any()  # the list of pairs may have told them since
-        return list(dict.fromkeys(one.command_text for one in own if one.kind != "targets" or not has_targets))
+        return list({one.command_text: one for one in own if one.kind != "targets" or not has_targets}.values())
+
+    def said(self, level: str) -> list[str]:
+        """Return those findings, worded for the command's user."""
+        return [one.command_text for one in self.told(level)]
 
     @property
     def cells_in_words(self) -> str:
@@ -112,7 +123,7 @@ class Contents:
         return f"{used} Left out: {reasons}." if reasons else used
 
 
-OF_THE_REPORT = ("coverage", "reference", "readouts", "gene_sets")  # the options that the main call lacks
+OF_THE_REPORT = ("coverage", "reference", "readouts", "gene_sets", "command")  # what the main call lacks
 STAGES = (
     "reading the cells",
     "testing each guide",
@@ -136,7 +147,7 @@ def gather(
     of the `STAGES` starts. Their order keeps the peak of memory low: each runs before the result grows further.
     """
     options, stages, run.is_for_report = dict(options or {}), iter(STAGES), True
-    coverage, reference, names_of_readouts, gene_sets = (options.pop(name, None) for name in OF_THE_REPORT)
+    coverage, reference, names_of_readouts, gene_sets, command = (options.pop(name, None) for name in OF_THE_REPORT)
     wanted = wanted_of(run.screen, names_of_readouts, gene_sets)
     early = {name: options.pop(name) for step in (NOISE, TESTS, CALLS) for name in step.options.among(options)}
     begin(next(stages))
@@ -171,13 +182,19 @@ def gather(
     if is_stale and are_met(CONFIDENCE_INTERVALS, run.result):
         runner.update(run, SHRINKAGE, ShrinkOptions(alpha=alpha, coverage=coverage or ShrinkOptions.coverage))
     whole = replace(with_statistics(run.result), findings=(*of_files, *run.result.findings, *of_guides, *of_readouts))
+    whole = replace(whole, check=calibration if isinstance(calibration, pd.DataFrame) else "")
     result = narrowed(run.result)
     hits, hit_pairs = hits_table(result, result.select(None))
+    hits["screen_hit"] = (hits["screen_qvalue"] <= fdr) & hits[["rests_on", "explained_by"]].isna().all(axis=1)
     cells = describe_cells(run).reset_index(names="cell") if run.has_cells else None
     if cells is not None and (lanes := lanes_of_cells(run)) is not None:
         cells[LANE] = lanes.array
     overview = Overview.of(result, fdr, None if readouts is None else readouts.pairs)
     of_rows = describe_rows(result, fdr, alpha).assign(cluster=overview.of_all.as_column(len(result.rows)))
+    of_rows["n_screen_hits"] = np.bincount(hit_pairs[0][hits["screen_hit"]], minlength=len(of_rows))
+    guides = _with_control_guides(guides, result, calibration)
+    if is_activation(of_rows):
+        of_rows, guides = _with_activation(of_rows), None if guides is None else _with_activation(guides)
     return Contents(
         result=replace(with_statistics(result), findings=whole.findings),
         whole=whole,
@@ -185,7 +202,7 @@ def gather(
         perturbations=of_rows.set_axis(result.row_names),
         hits=hits,
         hit_pairs=hit_pairs,
-        guides=_with_control_guides(guides, result, calibration),
+        guides=guides,
         umis=_umis(run),
         cells_per_guide=_cells_per_guide(run),
         listed=ListedPairs.of(run.result),
@@ -195,9 +212,17 @@ def gather(
         cells=cells,
         ledger=describe_ledger(run, cells, ledger or Ledger(), [] if readouts is None else readouts.features),
         calibration=calibration,
+        command=command or (),
+        lanes_of_clusters={} if run.design is None else lanes_of_clusters(run.design, overview),
         alpha=alpha,
         fdr=fdr,
     )
+
+
+def _with_activation(table: pd.DataFrame) -> pd.DataFrame:
+    """Add how many times each target's expression rose, which is what a negative `knockdown` says."""
+    ends = {"": "", "_lower": "_upper", "_upper": "_lower"}
+    return table.assign(**{f"activation{end}": 1 - table[f"knockdown{other}"] for end, other in ends.items()})
 
 
 def _with_control_guides(guides: pd.DataFrame, result: Result, calibration: pd.DataFrame | str) -> pd.DataFrame | None:

@@ -8,7 +8,8 @@ import pandas as pd
 from scpconf._report import charts, screen_map
 from scpconf._report.contents import Contents
 
-_MOST_NAMES, _MOST_LINES = 40, 400
+_MOST_NAMES, _MOST_LINES = 80, 1000
+_OF_RESULTS = ("targets", "map", "similarity", "differences")  # the pictures that carry a bad verdict with them
 _MOST_COMPARISONS = 24  # of contexts, that get a picture
 
 
@@ -43,19 +44,29 @@ def draw(contents: Contents) -> dict[str, str]:
         if one.table is not None and one.points is not None:
             size = one.table.attrs["scale"].replace("_", " ")
             figures[f"differences_{number}"] = charts.against_each_other(one.first, one.second, size, *one.points)
-    return figures
+    warning = contents.trust.warning
+    return {
+        name: charts.with_warning(svg, warning) if warning and name.startswith(_OF_RESULTS) else svg
+        for name, svg in figures.items()
+    }
 
 
 def _targets(contents: Contents) -> str:
-    table = contents.perturbations
-    if table["knockdown"].notna().any():
-        values, unchanged = 100 * (1 - table[["knockdown", "knockdown_upper", "knockdown_lower"]]), 100
-        x_name = "Expression of the target, % of control"
-    else:
-        values, unchanged, x_name = table[["target_effect", "target_lower", "target_upper"]], 0, "Effect on the target"
-    values = values[np.isfinite(values.iloc[:, 0])].sort_values(values.columns[0], ascending=not contents.activates)
-    values = values.iloc[:: -(-len(values) // _MOST_LINES)]
-    title = f"{'Activation' if contents.activates else 'Knock-down'} of the own target, strongest first"
-    return charts.intervals(
-        title, x_name, list(values.index) if len(values) <= _MOST_NAMES else None, values.to_numpy(), unchanged
+    """Draw each perturbation's effect on its own target, in the unit of the tables."""
+    table, name = contents.perturbations, "activation" if contents.activates else "knockdown"
+    values, unchanged = table[[name, f"{name}_lower", f"{name}_upper"]], float(contents.activates)
+    x_name = "Activation: times the controls' expression" if contents.activates else "Knock-down: % of expression lost"
+    values, moved = (
+        values * (1 if contents.activates else 100),
+        ("lowered", "raised") if contents.activates else ("raised", "lowered"),
     )
+    if values[name].isna().all():
+        values, unchanged, x_name = table[["target_effect", "target_lower", "target_upper"]], 0, "Effect on the target"
+        moved = "lowered", "raised"
+    size = values.iloc[:, 0][np.isfinite(values.iloc[:, 0])]
+    order = size.sort_values(ascending=moved[0] == "lowered" and not contents.activates, kind="stable").index
+    kept = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_LINES)).round().astype(int)]
+    title = f"{'Activation' if contents.activates else 'Knock-down'} of the own target, strongest first"
+    note = f"{len(kept):,} of {len(order):,}, evenly from the strongest to the weakest" * (len(kept) < len(order))
+    names = list(kept) if len(kept) <= _MOST_NAMES else None
+    return charts.intervals(title, x_name, names, values.loc[kept].to_numpy(), unchanged, moved, note)

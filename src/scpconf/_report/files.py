@@ -19,7 +19,8 @@ from scpconf._report.folder import PAGE
 from scpconf._report.page import render
 from scpconf._result import store
 
-_TABLES = ("hits", "pairs", "differences", "readouts", "perturbations", "guides", "cells", "ledger", "calibration")
+_OF_RESULTS = ("hits", "pairs", "differences", "readouts", "perturbations", "guides")
+_TABLES = (*_OF_RESULTS, "cells", "ledger", "calibration")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # the start of a text that a spreadsheet would run as a formula
 _ZEROS_AT_A_TIME = 2**16
 _SMALL_WRITE = 2**16  # bytes; HDF5 reads back only its own records, which are smaller
@@ -31,6 +32,7 @@ def files_of(contents: Contents, title: str) -> dict[str, Callable[[Path], objec
     The page and the figures are drawn here, so that all that is left is to write.
     """
     tables = {name: getattr(contents, name) for name in _TABLES}
+    tables |= {name: _with_verdict(tables[name], contents) for name in _OF_RESULTS if tables[name] is not None}
     drawn = figures.draw(contents)
     page = render(contents, title, drawn).encode("utf-8", "replace")  # a file's name need not be Unicode
     return {
@@ -43,6 +45,16 @@ def files_of(contents: Contents, title: str) -> dict[str, Callable[[Path], objec
         "result.h5ad": partial(_write_result, contents),
         PAGE: lambda path: path.write_bytes(page),
     }
+
+
+def _with_verdict(table: pd.DataFrame, contents: Contents) -> pd.DataFrame:
+    """Add the screen's `verdict` to each line, and the kinds of `doubt` that touch its perturbation."""
+    rows = contents.result.rows.assign(doubt=contents.trust.doubts_of_rows).dropna(subset="doubt")
+    keys = [name for name in ("perturbation", "context") if name in table and name in rows]
+    of_rows = rows.groupby(keys)["doubt"].first().reset_index()
+    doubt = table[keys].astype(object).merge(of_rows.astype(object), how="left")["doubt"].to_numpy()
+    table = table.rename(columns={name: f"{name}_listed" for name in ("verdict", "doubt")})  # the user's own columns
+    return table.assign(verdict=contents.trust.level, doubt=doubt)
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -60,6 +60,8 @@ class ListedPairs:
             if total := sum((n := self.counts(positive=positive)).values()):
                 moved = f"{n['down'] + n['up']:,} moved ({n['down']:,} down, {n['up']:,} up)"
                 sentences.append(f"Of {total:,} {what}: {moved}, {n['unchanged']:,} unchanged, {n['open']:,} open.")
+        if n_with_caveats := self.measured[["rests_on", "explained_by"]].notna().any(axis=1).sum():
+            sentences.append(f"Of those that moved, {n_with_caveats:,} have a caveat, and do not count as hits.")
         if len(self.others):
             sentences.append(f"Not measured, or with too few cells to test: {len(self.others):,} more.")
         return " ".join(sentences)

@@ -13,6 +13,7 @@ from scpconf._inference.testing import TestOptions
 from scpconf._model.noise import NOISES
 from scpconf._questions.answers import NEGLIGIBLE
 from scpconf._report.contents import Contents
+from scpconf._report.trust import NOT_CHECKED
 from scpconf._result.result import Result
 from scpconf._util.command_words import OPTIONS, in_command_words
 
@@ -40,10 +41,11 @@ def paragraph(contents: Contents) -> str:
         origin_of_labels(contents),
         contents.cells_in_words,
         *_effects(result),
+        _controls(contents),
         f"Hits are the {calls.options.top_fraction:.0%} largest effects of each perturbation."
         if calls.options.top_fraction
         else f"Hits were called by {calls.test.description}, at a false discovery rate of {contents.fdr:g} "
-        f"{calls.scope}.",
+        f"{calls.scope} (Benjamini and Hochberg, 1995).",
         "Hits for the whole screen were selected in two stages, after Benjamini and Bogomolov (2014): first the "
         "perturbations, then their genes, at a level that was set from the number of hits." * (calls.listed is None),
         "Those that needed a single guide or replicate, or did not survive adjusting for another column, were marked."
@@ -51,7 +53,8 @@ def paragraph(contents: Contents) -> str:
         NOISES[result.params["noise"]["noise_used"]],
         f"The values of “{result.asked.replicate_key}” were taken as replicates: tests and confidence intervals "
         "allow for a cluster-robust variance between them, moderated across genes." * bool(result.asked.replicate_key),
-        f"Perturbations were called active by Simes's test, at a false discovery rate of {contents.fdr:g}.",
+        "A perturbation was taken to have a phenotype by the test of Simes (1986) over all genes but its own target, "
+        f"at a false discovery rate of {contents.fdr:g}.",
         f"{1 - bands['alpha']:.0%} {'prediction intervals' if result.has_predictor else 'null bands'} came from "
         "selective conformal calibration (Asiaee, Aryan and Long, 2026).",
     ]
@@ -60,7 +63,8 @@ def paragraph(contents: Contents) -> str:
     if contents.listed is not None:
         sentences.append(
             f"Only {len(contents.listed.measured):,} listed pairs were tested. A pair that was no hit was "
-            f"unchanged if its plain {1 - contents.alpha:.0%} interval lay within ±{NEGLIGIBLE:g}, and else open."
+            f"unchanged if its plain {1 - contents.alpha:.0%} interval lay within ±{NEGLIGIBLE:g}, and else open "
+            "(Schuirmann, 1987)."
         )
     if has_means(result) and contents.differences is not None:
         sentences.append(
@@ -71,14 +75,35 @@ def paragraph(contents: Contents) -> str:
     if contents.overview.largest:
         sentences.append(
             "Perturbations with a phenotype were clustered by average linkage on the cosines of their effects, with "
-            "the cut that had the best silhouette."
+            "the cut that had the best silhouette (Rousseeuw, 1987)."
         )
     if "shrunk" in result.pairs and result.asked.fold_change == "counts":
         sentences.append(
-            f"Estimates were shrunk by empirical Bayes across genes and perturbations, and have "
+            f"Estimates were shrunk by empirical Bayes across genes and perturbations (after Stephens, 2017), and have "
             f"{1 - contents.alpha:.0%} confidence intervals."
         )
+    trust = contents.trust
+    if trust.level != NOT_CHECKED:
+        sentences.append(trust.statistics)
+    sentences += [trust.summary if trust.level != "sound" else "", *(doubt.problem for doubt in trust.doubts)]
     return " ".join(filter(None, sentences))
+
+
+def _controls(contents: Contents) -> str:
+    """Say how many control cells and guides there were, as far as that is known."""
+    result, cells = contents.result, contents.cells
+    guides, facts = result.control_guides, result.facts
+    if facts.against == "nothing" or not facts.counts_cells:
+        return ""
+    n_guides = f"{guides['guide'].nunique():,} control guides" if len(guides) else ""
+    if facts.against != "control":
+        return n_guides and f"The screen had {n_guides}."
+    if cells is None:  # each context's best-controlled row has all its controls
+        of_contexts = result.rows["n_control"].groupby(result.row_context).max()
+        n_cells = round(of_contexts.max() if facts.shares_control else of_contexts.sum())
+    else:
+        n_cells = (cells["control"] & cells["used"]).sum()
+    return f"There were {n_cells:,} control cells{n_guides and f', with {n_guides}'}."
 
 
 def _readouts(kinds: set[str]) -> list[str]:
@@ -129,6 +154,8 @@ def options(result: Result) -> str:
                 words[name] = in_command_words(f"{name}={value!r}")
             else:
                 words[name] = f"({name.replace('_', ' ')}: {value})"
+    if "given_pairs" in result.pairs:
+        words["pairs"] = "--pairs (the list in pairs.csv)"
     return " ".join(words[name] for name in sorted(words)) or "the defaults"
 
 

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from scpconf._design.design import Design
 from scpconf._inference.clusters import Clusters, leading_genes, programmes, with_most_hits
 from scpconf._result.result import Result
+from scpconf._tally.members import as_members
 from scpconf.core._types import Floats, Ints
 
-_MOST_IN_HEATMAP, _MOST_CLUSTERS, _MOST_PROGRAMMES = 50, 30, 16
+_MOST_IN_HEATMAP, _MOST_CLUSTERS, MOST_PROGRAMMES = 50, 30, 16
+_COINCIDES = 0.7  # the share of a cluster's cells that lie in a lane, and of that lane's perturbed cells that are its
 _LEADING, _NEIGHBOURS = 8, 5  # genes that a cluster moves each way; perturbations that a view names
 
 
@@ -42,7 +45,7 @@ class Overview:
         """Cluster the rows. `readouts` is the table of readouts.csv, indexed by the rows' positions."""
         clusters = Clusters.of(result, fdr)
         several = [rows for rows in clusters.members() if len(rows) > 1][:_MOST_CLUSTERS]
-        groups, means = programmes(result, clusters.rows, _MOST_PROGRAMMES)
+        groups, means = programmes(result, clusters.rows, MOST_PROGRAMMES)
         return cls(
             of_all=clusters,
             largest=[_describe(result, number, rows, readouts) for number, rows in enumerate(several, 1)],
@@ -51,6 +54,21 @@ class Overview:
             on_programmes=means,
             neighbours=clusters.neighbours(_NEIGHBOURS),
         )
+
+
+def lanes_of_clusters(design: Design, overview: Overview) -> dict[int, str]:
+    """Name, for each large cluster that has one, the lane, donor or the like that it coincides with."""
+    found, of_rows = {}, design.cells_of_rows
+    for column in design.obs_columns.replicates:
+        n_cells = (of_rows.T @ as_members(column.codes, len(column.levels))).toarray()  # rows × levels
+        of_controls = np.bincount(column.codes[design.is_reference], minlength=len(column.levels))
+        for cluster, rows in zip(overview.largest, overview.of_all.members(), strict=False):
+            level = np.argmax(own := n_cells[rows].sum(axis=0))
+            shares = own[level] / own.sum(), own[level] / n_cells[:, level].sum()
+            in_context = np.isin(design.stratum, design.stratum_of(design.row_context[rows], 0)) & design.is_reference
+            if min(shares) >= _COINCIDES and of_controls[level] < _COINCIDES * np.count_nonzero(in_context):
+                found[cluster.number] = f"{column.levels[level]!r} of the column {column.name!r}"
+    return found
 
 
 def _describe(result: Result, number: int, rows: Ints, readouts: pd.DataFrame | None) -> Cluster:

@@ -3,84 +3,105 @@
 from __future__ import annotations
 
 import json
+import shlex
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from scpconf._design.design import row_names
 from scpconf._inference import fold_changes
 from scpconf._inference.testing import Tests
-from scpconf._model.evidence import for_listed_rows
+from scpconf._io.genes import ID_COLUMNS, SYMBOL_COLUMNS
+from scpconf._io.names import text
 from scpconf._questions.answers import size_name
+from scpconf._questions.check import held_out_name
 from scpconf._report import page_answers
 from scpconf._report.contents import Contents
 from scpconf._result.result import Result
+from scpconf.core._threads import map_threads, slices
 from scpconf.core._types import Floats, Ints
 
 # About what each table may add to the page, in bytes
 _ROOM = {"hits": 7_000_000, "perturbations": 2_000_000, "guides": 3_000_000, "readouts": 1_500_000}
 _ROOM_FOR_PAIRS, _ROOM_BY_GUIDE = 2_500_000, 2_500_000
 _IN_CLOUDS, _FEWEST_IN_A_CLOUD = 20_000, 12  # pairs that are no hits, in all the volcano plots and in each
-_OF_TARGET = ["n_cells", "target", "knockdown", "knockdown_lower", "knockdown_upper", "n_hits", "qvalue"]
-_OF_A_PAIR = ["row", "position", "n_cells", "size", "size_lower", "size_upper"]
-_COLUMNS = {
-    "hits": [
-        "row",
-        "gene",
-        "size",
-        "size_lower",
-        "size_upper",
-        "evidence",
-        "screen_qvalue",
-        "band_lower",
-        "band_upper",
-        "caveat",
-    ],
-    "perturbations": ["row", "name", *_OF_TARGET, "active", "has_phenotype", "cluster", "neighbours"],
-    "readouts": ["row", "readout", "change", "change_lower", "change_upper", "unit", "screen_qvalue", "caveat"],
-    "pairs": [*_OF_A_PAIR, "gene", "answer", "detectable", "screen_qvalue", "caveat", "positive_control"],
-    "by_guide": [*_OF_A_PAIR, "guide"],
-    "guides": ["row", "guide", *_OF_TARGET[:-1], "agreement", "relative_strength"],
-}
+_SIZES = ["size", "size_lower", "size_upper"]
+_OF_A_PAIR = ["row", "position", "n_cells", *_SIZES]
+_DECIMALS = {"activation": 1, "screen": 3}  # that the page shows of the columns that start so; 2 of any other
 Lists = dict[str, list[object]]
 
 
-def of(contents: Contents) -> tuple[dict[str, object], dict[str, tuple[int, int]]]:
-    """The data, and for each table how many of how many lines are in it."""
-    result, of_rows, guides = contents.result, contents.perturbations, contents.guides
-    guides = pd.DataFrame() if guides is None else _with_rows(guides[~guides["control"]], of_rows)
-    neighbours = [contents.overview.neighbours.get(row, []) for row in range(len(of_rows))]
-    of_rows = of_rows.assign(row=np.arange(len(of_rows)), name=of_rows.index, neighbours=neighbours)
+def _columns(contents: Contents) -> dict[str, list[str]]:
+    """Return the columns that the page needs of each table."""
+    moved = "activation" if contents.activates else "knockdown"
+    of_target = ["n_cells", "target", moved, f"{moved}_lower", f"{moved}_upper"]
+    of_hits = ["n_screen_hits", "n_possible", "has_phenotype"]
+    return {
+        "hits": ["row", "gene", *_SIZES, "evidence", "screen_qvalue", "passes", "band_lower", "band_upper", "caveat"],
+        "perturbations": ["row", "name", *of_target, *of_hits, "cluster", "neighbours", "doubt"],
+        "readouts": ["row", "readout", "change", "change_lower", "change_upper", "unit", "screen_qvalue", "caveat"],
+        "pairs": [*_OF_A_PAIR, "gene", "answer", "detectable", "screen_qvalue", "caveat", "positive_control"],
+        "by_guide": [*_OF_A_PAIR, "guide"],
+        "guides": ["row", "guide", *of_target, "n_hits", "agreement", "relative_strength"],
+    }
+
+
+def of(contents: Contents, cautions: Mapping[int, str]) -> tuple[dict[str, Any], dict[str, tuple[int, int]]]:
+    """Return the data, and for each table how many of how many lines are in it. `cautions` are those of clusters."""
+    result, of_rows, guides, columns = contents.result, contents.perturbations, contents.guides, _columns(contents)
+    guides = pd.DataFrame({"n_hits": []}) if guides is None else _with_rows(guides[~guides["control"]], of_rows)
+    of_rows = of_rows.assign(
+        row=np.arange(len(of_rows)),
+        name=of_rows.index,
+        neighbours=[contents.overview.neighbours.get(row, []) for row in range(len(of_rows))],
+        n_possible=of_rows["n_hits"] - of_rows["n_screen_hits"],
+        doubt=contents.trust.doubts_of_rows,
+    )
+    pairs = page_answers.listed_lines(contents)
     tables = {
-        "perturbations": of_rows.sort_values(["n_hits", "qvalue"], ascending=[False, True]),
+        "perturbations": of_rows.sort_values(["n_screen_hits", "n_hits", "qvalue"], ascending=[False, False, True]),
         "readouts": _hits_of_readouts(contents.readouts),
         "hits": _hits(contents),
-        "guides": guides,
+        "guides": guides.sort_values("n_hits", ascending=False, kind="stable"),
+        "pairs": pairs if pairs.empty else pairs.assign(caveat=_caveats(pairs)),
     }
-    data = {name: _as_lists(table, _COLUMNS[name], _ROOM[name]) for name, table in tables.items()}
-    pairs = page_answers.listed_lines(contents)
-    tables["pairs"] = pairs if pairs.empty else pairs.assign(caveat=_caveats(pairs))
+    data = {name: _as_lists(own, columns[name], _ROOM.get(name, _ROOM_FOR_PAIRS)) for name, own in tables.items()}
+    shown = {
+        name: (len(data[name]["row"]), len(contents.hits if name == "hits" else own)) for name, own in tables.items()
+    }
     on_page = (np.array(data["hits"][name], np.int64)[: _ROOM_BY_GUIDE // 80] for name in ("row", "gene"))
     by_guide = page_answers.guides_of_hits(contents, *on_page)
-    data["pairs"] = _as_lists(tables["pairs"], _COLUMNS["pairs"], _ROOM_FOR_PAIRS)
-    data["by_guide"] = _whole_pairs(_as_lists(by_guide, _COLUMNS["by_guide"], _ROOM_BY_GUIDE), by_guide)
-    totals = {name: len(table) for name, table in tables.items()} | {"hits": len(contents.hits)}
+    data["by_guide"] = _whole_pairs(_as_lists(by_guide, columns["by_guide"], _ROOM_BY_GUIDE), by_guide)
     about = {
-        "size": "log2 fold change" if fold_changes.has_fold_changes(result) else "effect",
+        "size": size_name(result).replace("_", " "),
         "activates": contents.activates,
         "confidence": f"{1 - contents.alpha:.0%}",
-        "fdr": contents.fdr,
+        "warning": contents.trust.warning,
+        "cautions": cautions,
     }
-    shown = {name: (len(data[name]["row"]), totals[name]) for name in totals}
-    columns = contents.whole.columns
-    empty = contents.whole.genes.shown[slice(0) if columns is None else columns.is_empty]
-    genes = _genes(result) | {"without_counts": [str(name) for name in empty]}
-    return {
-        **data,
-        "genes": genes,
-        "clouds": _clouds(contents),
-        "marks": page_answers.marks(contents),
-        "about": about,
-    }, shown
+    further = {"genes": _genes(contents), "clouds": _clouds(contents), "marks": page_answers.marks(contents)}
+    return {**data, **further, "controls": _controls(contents), "about": about}, shown
+
+
+def _controls(contents: Contents) -> Lists:
+    """Return the control guides, those with most hits first, each with its clearest hits in the check."""
+    guides, check = contents.result.control_guides, contents.calibration
+    held_out = {} if isinstance(check, str) else check.attrs
+    names = [held_out_name(name, line) for line, name in enumerate(guides.get("guide", ()))]
+    table = guides.reindex(columns=["guide", "n_cells"]).assign(
+        control=row_names(guides.assign(perturbation=guides["guide"])) if names else [],
+        n_hits=pd.array([held_out.get("hits", {}).get(name) for name in names], "Int64"),
+        option=[shlex.join(["--exclude-guides", name]) for name in guides.get("guide", ())],
+        hits=[
+            [[gene, _rounded(size, 2), _rounded(float(_evidence(np.array(p))), 2)] for gene, size, p in own]
+            for own in (held_out.get("clearest_hits", {}).get(name, ()) for name in names)
+        ],
+    )
+    table["n_cells"] = (table["n_cells"] + guides.get("tested_n_cells", 0)).round().astype("Int64")
+    table = table.sort_values("n_hits", ascending=False, kind="stable")
+    return {name: _as_list(table[name]) for name in table}
 
 
 def _whole_pairs(lists: Lists, by_guide: pd.DataFrame) -> Lists:
@@ -88,15 +109,6 @@ def _whole_pairs(lists: Lists, by_guide: pd.DataFrame) -> Lists:
     if (n := len(lists["row"])) < len(by_guide):
         n = int(np.searchsorted(by_guide["pair"], by_guide["pair"].iloc[n]))
     return {name: values[:n] for name, values in lists.items()}
-
-
-def n_worked(contents: Contents) -> int:
-    """The perturbations that clearly moved their target in the screen's direction."""
-    table = contents.perturbations
-    falls, rises = table["knockdown_lower"] > 0, table["knockdown_upper"] < 0
-    if table["knockdown_lower"].isna().all():
-        falls, rises = table["target_upper"] < 0, table["target_lower"] > 0
-    return int((rises if contents.activates else falls).sum())
 
 
 def _hits(contents: Contents) -> pd.DataFrame:
@@ -108,7 +120,7 @@ def _hits(contents: Contents) -> pd.DataFrame:
     name = "log2_fold_change" if fold_changes.has_fold_changes(result) else "shrunk" if "shrunk" in hits else "effect"
     hits = hits.rename(columns={name + end: "size" + end for end in ("", "_lower", "_upper")})
     lower, upper = _bands(result, rows, genes)
-    hits["caveat"] = _caveats(hits)
+    hits = hits.assign(caveat=_caveats(hits), passes=hits["screen_qvalue"] <= contents.fdr)
     return hits.assign(
         row=rows, gene=genes, evidence=_evidence(hits["de_pvalue"].to_numpy()), band_lower=lower, band_upper=upper
     )
@@ -144,15 +156,29 @@ def _bands(result: Result, rows: Ints, genes: Ints) -> Floats:
     return fold_changes.of_bounds(result, rows, genes, bounds) if fold_changes.has_fold_changes(result) else bounds
 
 
-def _genes(result: Result) -> dict[str, object]:
-    """Each gene's hits, and its null band for the perturbation with the median number of cells."""
+def _genes(contents: Contents) -> dict[str, object]:
+    """Return each gene's names, its hits, and its null band for the perturbation with the median number of cells."""
+    result, columns, shown = contents.result, contents.whole.columns, contents.whole.genes.shown
     row = int(np.argsort(result.rows["n_cells"].to_numpy(), kind="stable")[len(result.rows) // 2])
     lower, upper = _bands(result, np.full(len(result.genes), row), np.arange(len(result.genes)))
-    n_cells = result.rows["n_cells"].iloc[row]
+    n_cells, is_hit = result.rows["n_cells"].iloc[row], contents.hits["screen_hit"].to_numpy()
+    n_hits, n_possible = (
+        np.bincount(contents.hit_pairs[1][own], minlength=len(result.genes)) for own in (is_hit, ~is_hit)
+    )
+    others = [contents.var.index, *(contents.var[key] for key in (*SYMBOL_COLUMNS, *ID_COLUMNS) if key in contents.var)]
+    aliases = [np.array([text(name) if pd.notna(name) else "" for name in own], object) for own in others]
+    aliases = [np.where(own == shown, "", own) for own in aliases if (own != shown).any()]
+    own, empty = (slice(None), slice(0)) if columns is None else (columns.genes, columns.is_empty)
     return {
         "name": [str(name) for name in result.genes.shown],
+        "aliases": [names[own].tolist() for names in aliases],
+        "lack_symbols": all(
+            pd.Index(names).astype(str).str.match(r"ENS|$").mean() > 0.9 for names in (shown, *aliases)
+        ),
+        "without_counts": [str(name) for names in (shown, *aliases) for name in names[empty] if name],
         "is_tested": (result.per_gene["status"] == "ok").any(axis=0).astype(int).tolist(),
-        "n_hits": np.count_nonzero(result["de"], axis=0).tolist(),
+        "n_screen_hits": n_hits.tolist(),
+        "n_possible": n_possible.tolist(),
         "band_lower": _as_list(pd.Series(lower)),
         "band_upper": _as_list(pd.Series(upper)),
         "band_cells": None if np.isnan(n_cells) else round(float(n_cells)),
@@ -162,32 +188,35 @@ def _genes(result: Result) -> dict[str, object]:
 def _clouds(contents: Contents) -> dict[str, object]:
     """For each row, tested pairs that are no hits: (size, evidence) × 100, one after the other.
 
-    They are its listed pairs if there is a list, and else those of evenly spaced genes.
+    They are its listed pairs if there is a list. Where there are too many, the clearest are kept, and evenly spaced ones.
     """
     result = contents.result
     if (listed := contents.listed) is not None:
         table = listed.measured.assign(row=listed.rows).query("answer in ('unchanged', 'open')")
         most = max(5 * _IN_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD)
-        own = table.groupby("row").head(most).sort_values("row", kind="stable")
+        own = table.sort_values("pvalue").groupby("row").head(most).sort_values("row", kind="stable")
         points = _points(len(result.rows), *(own[name].to_numpy() for name in ("row", size_name(result), "pvalue")))
-        return {"points": points, "n_genes": most, "is_sample": len(own) < len(table)}
-    tested = np.flatnonzero((result.per_gene["status"] == "ok").any(axis=0))
+        return {"points": points, "is_sample": len(own) < len(table)}
+    tested, tests = np.flatnonzero((result.per_gene["status"] == "ok").any(axis=0)), Tests(result)
     n_genes = min(max(_IN_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD), len(tested))
-    if not n_genes:
-        return {"points": [[]] * len(result.rows), "n_genes": 0, "is_sample": False}
-    sample = result.of_genes(tested[np.linspace(0, len(tested) - 1, n_genes).astype(np.int64)])
-    (rows, genes), tests = np.nonzero(~sample["de"]), Tests(sample)
-    p = np.empty(len(rows))
+    spaced, n_clearest = tested[np.linspace(0, len(tested) - 1, n_genes).astype(np.int64)], n_genes // 4
 
-    def fill(block: Ints, lines: Ints, places: Ints) -> None:
-        p[lines] = tests.tails(block).pvalues(places, genes[lines])
+    def of_block(block: slice) -> Floats:
+        """Return the rows, the genes and the p-values of the pairs that are kept of some rows."""
+        tails, is_kept = tests.tails(block), np.zeros(result["de"][block].shape, dtype=bool)
+        is_kept[:, spaced] = True
+        evidence = np.where(result["de"][block], 0, np.abs(np.nan_to_num(tails.statistic)))
+        np.put_along_axis(is_kept, np.argpartition(-evidence, n_clearest, axis=1)[:, :n_clearest], True, axis=1)
+        lines, genes = np.nonzero(is_kept & ~result["de"][block] & ~np.isnan(tails.statistic))
+        return np.array([lines + block.start, genes, tails.pvalues(lines, genes)])
 
-    for_listed_rows(sample, rows, fill)
-    if fold_changes.has_fold_changes(sample):
-        size = fold_changes.log2_fold_changes(sample, rows, genes).value
+    *pairs, p = np.hstack(map_threads(of_block, slices(*result.shape)))
+    rows, genes = np.array(pairs, np.int64)
+    if fold_changes.has_fold_changes(result):
+        size = fold_changes.log2_fold_changes(result, rows, genes).value
     else:
-        size = sample["shrunk" if "shrunk" in sample.pairs else "effect"][rows, genes]
-    return {"points": _points(len(result.rows), rows, size, p), "n_genes": n_genes, "is_sample": n_genes < len(tested)}
+        size = result["shrunk" if "shrunk" in result.pairs else "effect"][rows, genes]
+    return {"points": _points(len(result.rows), rows, size, p), "is_sample": n_genes < len(tested)}
 
 
 def _points(n_rows: int, rows: Ints, size: Floats, pvalues: Floats) -> list[list[int]]:
@@ -207,10 +236,18 @@ def _with_rows(guides: pd.DataFrame, of_rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_list(values: pd.Series) -> list[object]:
-    """Numbers to three digits, with `None` for what is missing, and "inf" or "-inf" for what is infinite."""
+    """Return a column for JSON. Its numbers are rounded here, once, to what the page shows."""
     if values.dtype.kind != "f":
         return list(values.astype(object).where(values.notna(), None).tolist())
-    return [None if v != v else str(v) if abs(v) == np.inf else float(f"{v:.3g}") for v in values.tolist()]
+    decimals = _DECIMALS.get(str(values.name).partition("_")[0], 2)
+    return [_rounded(value, decimals) for value in values.tolist()]
+
+
+def _rounded(value: float, decimals: int) -> float | str | None:
+    """Round a number, but not to zero. A missing one gives `None`, and an infinite one "inf" or "-inf"."""
+    if value != value or abs(value) == np.inf:
+        return None if value != value else str(value)
+    return round(value, decimals) if abs(value) >= 10.0**-decimals else float(f"{value:.1g}")
 
 
 def _as_lists(table: pd.DataFrame, columns: list[str], room: int) -> Lists:
@@ -219,6 +256,6 @@ def _as_lists(table: pd.DataFrame, columns: list[str], room: int) -> Lists:
     if "n_cells" in table:
         table["n_cells"] = table["n_cells"].round().astype("Int64")
     lists = {name: _as_list(table[name]) for name in columns}
-    text = json.dumps(lists, separators=(",", ":"))
-    size = len(text) + 5 * sum(map(text.count, "<>&'"))  # these are escaped in the page
+    written = json.dumps(lists, separators=(",", ":"))
+    size = len(written) + 5 * sum(map(written.count, "<>&'"))  # these are escaped in the page
     return {name: values[: len(table) * room // size] for name, values in lists.items()}

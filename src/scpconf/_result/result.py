@@ -77,7 +77,7 @@ class Result:
     findings: tuple[Finding, ...] = ()
     params: Mapping[str, Params] = field(default_factory=dict)  # the records of the later steps whose output is here
     pending: Mapping[str, Params] = field(default_factory=dict)  # the records of dropped steps, for when they run again
-    check: pd.DataFrame | str = ""  # of readouts, which keep no cells: the check's table, or why there is none
+    check: pd.DataFrame | str = ""  # of readouts and of a report, which keep no cells: its table, or why there is none
     n_left_out: int = 0  # empty genes that are not among `genes`: see `empty_genes.py`
     _loaded: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 

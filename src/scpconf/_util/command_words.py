@@ -7,7 +7,9 @@ of a column, and is never reworded.
 
 from __future__ import annotations
 
+import ast
 import re
+from contextlib import suppress
 
 # The arguments of the Python functions that the command has as options
 OPTIONS = (
@@ -15,6 +17,7 @@ OPTIONS = (
     *("control", "covariates", "guides", "targets", "min_guide_umis", "multiplets", "moi", "separator", "mod", "layer"),
     *("unit", "aggregate", "normalize", "flip_sign", "pairs", "adjust", "fdr", "alpha", "min_cells", "noise", "test"),
     *("fold_change", "coverage", "overwrite", "reference", "replicate_key", "gene_sets", "readouts"),
+    "exclude_guides",
 )
 WORDS = {"none": None, "yes": True, "no": False}  # the command's spellings of these Python values
 _FLAGS = {"control=False": "--no-control", "overwrite=True": "--overwrite"}  # options that take no value
@@ -60,11 +63,22 @@ def reword_by_sentence(message: str) -> str:
     return draft.finish(" ".join([first, *(sentence for sentence in others if not _PYTHON_ONLY.search(sentence))]))
 
 
+def steps_of(advice: str) -> list[tuple[str, list[list[str]]]]:
+    """Reword advice sentence by sentence, each with the options that it gives values for, as words of a command line.
+
+    A sentence that only Python could follow is dropped.
+    """
+    draft = _Draft(advice)
+    sentences = [own for own in _BETWEEN_SENTENCES.split(draft.text) if own and not _PYTHON_ONLY.search(own)]
+    return [(draft.finish(f". {own}")[2:], draft.options_in(own)) for own in sentences]
+
+
 class _Draft:
     """A half-reworded message. In its `text`, placeholders stand for the user's quoted words and for the options."""
 
     def __init__(self, message: str) -> None:
         self._pieces: list[str] = []
+        self._options: dict[int, list[str]] = {}  # the words of each option that has a value, by its piece
         text = _QUOTED.sub(lambda quoted: self._set_aside(quoted[0]), message.replace("\x00", ""))
         text = _ARGUMENT.sub(lambda argument: self._set_aside(self._as_option(argument)), text)
         for place, words in _PLACES.items():
@@ -77,6 +91,11 @@ class _Draft:
         text = re.sub(r"`(\w+)`", lambda name: name[1].replace("_", " "), text).replace("`", "")
         return self._put_back(re.sub(rf"(?<=\. ){_PLACEHOLDER}", self._introduce_option, text))
 
+    def options_in(self, text: str) -> list[list[str]]:
+        """Return the options with values in a part of `self.text`."""
+        pieces = (int(placeholder[1:-1]) for placeholder in re.findall(_PLACEHOLDER, text))
+        return [self._options[piece] for piece in pieces if piece in self._options]
+
     def _set_aside(self, piece: str) -> str:
         """Keep a piece from being reworded further, and return its placeholder."""
         self._pieces.append(piece)
@@ -88,10 +107,19 @@ class _Draft:
 
     def _as_option(self, argument: re.Match[str]) -> str:
         """Spell an argument as on the command line: `normalize=True` becomes `--normalize yes`."""
+        flag = f"--{(argument[1] or argument[2]).replace('_', '-')}"
+        if argument[3] and argument[0] not in _FLAGS:
+            with suppress(ValueError, SyntaxError):  # a long name may have been cut short
+                given = ast.literal_eval(self._put_back(argument[3]))
+                spelled = next((word for word, meant in WORDS.items() if given is meant), given)
+                self._options[len(self._pieces)] = [
+                    flag,
+                    *map(str, spelled if isinstance(spelled, list) else [spelled]),
+                ]
         value = self._put_back(argument[3] or "").strip("[]").replace("', '", "' '")
         value = next((word for word, meant in WORDS.items() if value == repr(meant)), value)
         value = re.sub(r"^'([\w.+-]+)'$", r"\1", value)
-        return _FLAGS.get(argument[0], f"--{(argument[1] or argument[2]).replace('_', '-')} {value}".strip())
+        return _FLAGS.get(argument[0], f"{flag} {value}".strip())
 
     def _introduce_option(self, placeholder: re.Match[str]) -> str:
         """Put "The option" before a placeholder that stands for one, so that no sentence starts with dashes."""

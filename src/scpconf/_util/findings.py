@@ -6,7 +6,7 @@ the step's output and tells the user. Every warning comes from here.
 A finding keeps what happened (`problem`) apart from the advice (`fix`), so that no code has to cut its sentences.
 Both are written for Python, and are reworded for the command. If the fix names a Python function, or an argument that
 the command lacks, the command's user is told none of it. So where part of such a fix would help them too, repeat that
-part in `command_fix`.
+part in `command_fix`. A sentence that gives an option its value, as in batch_key='lane', gets a command to copy.
 """
 
 from __future__ import annotations
@@ -46,8 +46,12 @@ class Finding:
     @property
     def command_text(self) -> str:
         """The message for someone who ran the command: the problem, followed by the fix if they can follow it."""
-        fix = self.command_fix or self.fix
-        return in_command_words(self.problem if needs_python(fix) else f"{self.problem} {fix}".strip())
+        return in_command_words(f"{self.problem} {self.fix_for_command}".strip())
+
+    @property
+    def fix_for_command(self) -> str:
+        """The fix, still in Python's words, if someone who ran the command can follow it; else nothing."""
+        return "" if needs_python(fix := self.command_fix or self.fix) else fix
 
     def to_record(self) -> dict[str, object]:
         """Return the finding as a line of the stored table."""

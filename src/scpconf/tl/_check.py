@@ -45,7 +45,8 @@ def check_calibration(
     `verdict` is `"fail"` if the whole interval of the coverage is clearly short, or if as many groups with hits
     have a chance below 1%, or several groups have three hits on average. It is `"in doubt"` from half a hit on average,
     or if :func:`~scpconf.get.findings` has a doubt; `"undecided"` without finite bands; and else `"pass"`.
-    `.attrs["level"]` is `"sound"`, `"in doubt"` or `"failed"`, and `.attrs["verdict"]` says it in words.
+    `.attrs["level"]` is `"sound"`, `"in doubt"` or `"failed"`, and `.attrs["verdict"]` says it in words. Its parts
+    are also there as `summary`, `statistics` and `advice`. A report's `result.h5ad` keeps the check that was made.
     :func:`~scpconf.pl.calibration` draws the table.
 
     Examples
@@ -54,7 +55,7 @@ def check_calibration(
     >>> adata = sc_cp.datasets.simulate_screen()
     >>> table = sc_cp.tl.check_calibration(adata)
     >>> table.attrs["verdict"]
-    'The check passed, and the results are sound. ... random groups of control cells were held out ...'
+    'The check passed, and the results are sound. Random groups of control cells, which should do nothing, ...'
     """
     if own := sorted(options.keys() & {"predictions", "scale", "trained_on", "split", "pairs"}):
         raise ValueError(

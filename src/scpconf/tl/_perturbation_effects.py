@@ -33,6 +33,7 @@ def perturbation_effects(
     separator: str | None = EffectOptions.separator,
     guide_key: str | None = EffectOptions.guide_key,
     guides: GuideSource = None,
+    exclude_guides: OneOrMore | None = None,
     min_guide_umis: float | Literal["auto"] = EffectOptions.min_guide_umis,
     multiplets: Literal["auto", "keep"] = EffectOptions.multiplets,
     moi: Moi = EffectOptions.moi,
@@ -103,6 +104,9 @@ def perturbation_effects(
         Cells × guides, in place of a column of labels: a key of `.obsm`, a modality's name, a DataFrame, an AnnData,
         or `"CRISPR Guide Capture"` for those features of `X`. It holds UMI counts, or assignments of 0 and 1. One with
         a usual name is found where no column holds the labels.
+    exclude_guides
+        Guides to leave out, such as a control guide that acts off target. Their cells are dropped; at high MOI they
+        stay, and the guides are ignored.
     min_guide_umis
         `"auto"` calls guides as :func:`~scpconf.pp.assign_guides` does. A number is the count from which a cell
         carries a guide.

@@ -11,8 +11,6 @@ function marked(marks) {
 }
 
 const [isUnchanged, isListed] = [marked(data.marks.unchanged), marked(data.marks.listed)];
-const listed = records(data.pairs).filter((line) => byRow.has(line.row));
-for (const line of listed) line.name = byRow.get(line.row).name;
 const listedAt = new Map(listed.map((line) => [pairAt(line), line]));
 const hitAt = new Map(hits.map((line) => [pairAt(line), line]));
 for (const line of records(data.by_guide)) {
@@ -23,7 +21,7 @@ for (const line of records(data.by_guide)) {
 // The line of a pair that is no hit of the whole screen; null for one that is. `isCut` says that hits are missing here.
 function withoutHit(row, position, isCut) {
   const at = pairAt({ row, position });
-  if (hitAt.get(at)?.screen_qvalue <= about.fdr) return null;
+  if (hitAt.get(at)?.passes) return null;
   const line = { row, position, name: byRow.get(row).name, gene: data.genes.name[position], size: null, detectable: null };
   if (isListed && !isListed(at)) return { ...line, answer: "not listed" };
   if (listedAt.has(at)) return listedAt.get(at);
@@ -42,9 +40,5 @@ function drawOthers(pairs, label, isCut) {
   const groups = ["unchanged", "open", "not listed"].map((answer) => [answer, lines.filter((line) => line.answer.startsWith(answer))]);
   const counts = groups.filter(([, own]) => own.length).map(([answer, own]) => `${whole(own.length)} ${answer}`);
   byId("view-others-facts").textContent = counts.length ? `${counts.join(", ")}. ${byId("margin").textContent}` : "";
-  drawTable(byId("view-others"), groups.flatMap(([, own]) => own), [label, "answer", "size", "detectable"], "Search");
+  drawTable(byId("view-others"), groups.flatMap(([, own]) => own), [label, "answer", "size", "detectable"], LINES);
 }
-
-const OF_LISTED = ["name", "gene", "answer", "size", "detectable", "n_cells", "screen_qvalue", "caveat"];
-if (byId("pairs")) drawTable(byId("pairs"), listed.filter((line) => !line.positive_control), OF_LISTED, "Search pairs and answers");
-if (byId("positives")) drawTable(byId("positives"), listed.filter((line) => line.positive_control), OF_LISTED, "Search positive controls");
