@@ -35,6 +35,6 @@ if __name__ == "__main__":
         with browser_tab() as tab:
             start = time.perf_counter()
             tab.goto(page.as_uri())
-            tab.locator("#hits td button").first.click()
+            tab.locator("#hits td a").first.click()
             tab.locator("dialog svg").first.wait_for()
             print(f"opened, and a perturbation's view shown, in {time.perf_counter() - start:.1f} s")

@@ -1,4 +1,5 @@
 import os
+import shutil
 import warnings
 from pathlib import Path
 
@@ -47,6 +48,28 @@ def plain():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*some genes hold more or less of the reads")
         return screens.run(screens.counts(), adjust=None)
+
+
+@pytest.fixture
+def tab():
+    """A page of the system's Chromium, or of its Firefox if SCPCONF_BROWSER says so. Any error in it fails the test."""
+    from playwright.sync_api import sync_playwright
+
+    name = os.environ.get("SCPCONF_BROWSER", "chromium")
+    if (path := shutil.which(name)) is None:
+        assert not os.environ.get("SCPCONF_NEEDS_BROWSER")
+        pytest.skip(f"{name} is not installed")
+    with sync_playwright() as playwright:
+        if name == "chromium":
+            page = playwright.chromium.launch(executable_path=path).new_page(offline=True)
+        else:
+            page = playwright.firefox.launch(executable_path=path, channel="moz-firefox").new_page()
+        complaints = []
+        for event in ("console", "pageerror", "dialog", "requestfailed"):
+            page.on(event, lambda complaint: complaints.append(complaint))
+        page.set_default_timeout(10_000)
+        yield page
+        assert not complaints
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,5 @@
 """`get.effects`: an answer for each pair, lists of pairs, and pairs split by guide or replicate."""
 
-import shutil
-
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -85,6 +83,25 @@ def test_a_list_gives_its_pairs_in_its_order_with_its_columns(screen, tmp_path):
     assert len(sc_cp.get.effects(screen)["type"].dropna()) == 3
     sc_cp.tl.affected_genes(screen, pairs=None)
     assert "type" not in sc_cp.get.effects(screen, "G05")
+
+
+def test_without_its_test_a_pair_has_nothing_detectable(screen):
+    sc_cp.tl.affected_genes(screen, pairs=LIST)
+    assert sc_cp.get.effects(screen, "G05", ["G20", "G21"])["detectable"].isna().tolist() == [False, True]
+    assert sc_cp.get.effects(screen[:, :30].copy())["detectable"].isna().all()
+
+
+def test_a_list_may_name_contexts(screen, tmp_path):
+    screen.obs["state"] = np.where(screen.obs.groupby("perturbation").cumcount() % 2, "rest", "stim")
+    lines = [("G05", "G20", "rest", 1), ("G05", "G20", "stim", 2), ("G05", "G20", "stim", 9), ("G00", "G39", "stim", 3)]
+    pairs = pd.DataFrame([*lines, ("G01", "G30", None, 4)], columns=["target", "gene", "when", "number"])
+    sc_cp.tl.selective_conformal(screen, pairs=pairs, context_key="state", min_cells=5)
+    table = sc_cp.get.effects(screen)
+    assert table["number"].tolist() == [1, 2, 3, 4, 4]
+    assert table["context"].tolist() == ["rest", "stim", "stim", "rest", "stim"]
+    sc_cp.write_report(screen, tmp_path / "out")
+    assert pd.read_csv(tmp_path / "out" / "pairs.csv")["number"].tolist() == [1, 2, 3, 4, 4]
+    assert "repeat a pair" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_a_promoter_gets_its_genes_knock_down(screen):
@@ -188,9 +205,7 @@ def test_gasperinis_links_keep_their_size_and_guides_heed_the_list(public):
 
 
 @pytest.mark.parametrize("has_list", [True, False])
-def test_the_page_answers_every_pair(has_list, tmp_path):
-    from playwright.sync_api import sync_playwright
-
+def test_the_page_answers_every_pair(has_list, tmp_path, tab):
     with_guides().write_h5ad(tmp_path / "screen.h5ad")
     LIST.assign(gene=["G20", "G99", "G07", "absent"]).to_csv(tmp_path / "list.csv", index=False)
     options, out = ["--pairs", str(tmp_path / "list.csv")] * has_list, tmp_path / "out"
@@ -200,17 +215,13 @@ def test_the_page_answers_every_pair(has_list, tmp_path):
         table = pd.read_csv(out / "pairs.csv")
         assert table["answer"].tolist() == [*sc_cp.get.effects(result)["answer"], "not measured"]
         assert table["distance/kb"].tolist() == [5, 7, 0, 9]
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("chromium is not installed")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
-        page.goto((out / "report.html").as_uri())
-        page.fill("#gene", "G99")
-        page.press("#gene", "Enter")
-        expected = sc_cp.get.effects(result, result.obs_names, "G99")
-        counts = expected["answer"].astype(str).where(expected.get("listed", expected["n_cells"] > 0), "not listed")
-        for answer, n in counts.value_counts().drop("up").items():
-            assert f"{n} {answer}" in page.inner_text("#view-others-facts")
-        guide = sc_cp.get.effects(result, "G00", "G99", by="guide").iloc[0]
-        said = f"{guide['guide']}, {guide['n_cells']} cells: {guide['log2_fold_change']:.1f}"
-        assert said[:-1] in page.text_content("#view-hits")
+    tab.goto((out / "report.html").as_uri())
+    tab.fill("#gene", "G99")
+    tab.press("#gene", "Enter")
+    expected = sc_cp.get.effects(result, result.obs_names, "G99")
+    counts = expected["answer"].astype(str).where(expected.get("listed", expected["n_cells"] > 0), "not listed")
+    for answer, n in counts.value_counts().drop("up").items():
+        assert f"{n} {answer}" in tab.inner_text("#view-others-facts")
+    guide = sc_cp.get.effects(result, "G00", "G99", by="guide").iloc[0]
+    said = f"{guide['guide']}, {guide['n_cells']} cells: {guide['log2_fold_change']:.1f}"
+    assert said[:-1] in tab.text_content("#view-hits")

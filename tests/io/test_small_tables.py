@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import screens
 
-from scpconf._inference.listed_pairs import mark_pairs
+from scpconf._inference.listed_pairs import read_list
 from scpconf._io.files import read_texts
 from scpconf._result.run import Run
 from scpconf._util import findings
@@ -26,7 +26,7 @@ def result():
 def marked(result, pairs):
     """The pairs that are marked, and what was said of them."""
     with findings.collecting() as said:
-        rows, genes = np.nonzero(mark_pairs(result, pairs))
+        rows, genes = np.nonzero(read_list(result, pairs)[0])
     return list(zip(result.rows["perturbation"].iloc[rows], result.genes.shown[genes], strict=True)), said
 
 

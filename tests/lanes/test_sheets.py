@@ -160,7 +160,7 @@ def test_one_condition_in_two_spellings_is_refused():
 def test_a_column_of_conditions_that_no_option_names_gets_a_note(capsys):
     Path("sheet.csv").write_text(f"genes,treatment\n{A.write('a.h5')},rest\n{B.write('b.h5')},stim\n")
     assert main(["run", "--samples", "sheet.csv", "--out", "out"]) == 0
-    assert "name it in --context-key" in capsys.readouterr().err
+    assert "pass --context-key treatment" in capsys.readouterr().err
 
 
 def test_files_in_a_further_column_are_named():

@@ -162,7 +162,7 @@ def test_a_lane_without_controls_is_a_doubt_unless_it_is_small():
     run(adata)
     assert found(adata, "doubt").empty
     adata.obs.iloc[1100:1400, 1] = "own"
-    with pytest.warns(UserWarning, match="'own' have no control cells"):
+    with pytest.warns(UserWarning, match="has no control cells in 'own'"):
         run(adata)
     assert found(adata, "doubt").loc["lanes", "rows"] == ["P000"]
 

@@ -101,7 +101,7 @@ def test_a_column_of_any_name_explains_the_hits_that_it_makes():
     assert len(false) > 100
     assert false["explained_by"].isna().mean() <= 0.03
     assert real["explained_by"].isna().sum() == 15
-    assert {"explained", "pooled"} <= set(sc_cp.get.findings(adata)["kind"])
+    assert {"an uneven mix of cells", "pooled"} <= set(sc_cp.get.findings(adata)["kind"])
 
 
 @pytest.mark.filterwarnings("ignore:Even the quietest|.*do not survive")
@@ -160,7 +160,7 @@ def test_a_new_column_brings_its_caveats_and_keeps_the_later_steps():
     adata.obs["origin"] = origin
     assert hits_of(adata)["explained_by"].notna().sum() > 100
     assert "scpconf_shrunk" in adata.varm
-    assert "explained" in set(sc_cp.get.findings(adata)["kind"])
+    assert "an uneven mix of cells" in set(sc_cp.get.findings(adata)["kind"])
 
 
 def test_the_command_counts_hits_with_a_caveat_apart(tmp_path, capsys):

@@ -119,6 +119,32 @@ def test_the_verdict_opens_with_the_models_worth():
     assert check.attrs["coverage_strong"] == pytest.approx(check["coverage"][check["strong"]].mean())
 
 
+def test_named_perturbations_are_judged_by_themselves():
+    adata, effects, model = effects_and_model(n_new=0)
+    hidden = effects.index[:15]
+    model.loc[hidden] = model.loc[hidden].to_numpy()[::-1] * 3
+    split = dict.fromkeys(effects.index, "calibration") | {"P59": "test"}
+    sc_cp.tl.selective_conformal(adata, predictions=model, split=split)
+    check = sc_cp.tl.check_predictions(adata, model, hidden=hidden)
+    assert check["perturbation"].tolist() == hidden.tolist()
+    assert not check.attrs["adds_to_mean"]
+    assert "Recalibrating would help" not in check.attrs["verdict"]
+
+
+@pytest.mark.filterwarnings("ignore:.*Too few perturbations")
+def test_each_context_is_checked_by_itself():
+    parts = [effects_and_model(n_new=0, seed=seed) for seed in (0, 1)]
+    adata = ad.concat({"a": parts[0][0], "b": parts[1][0]}, label="context", index_unique="-")
+    sc_cp.tl.perturbation_effects(adata, control=False, context_key="context")
+    model, copy = parts[0][2].assign(context="a"), (parts[1][1] + 1).assign(context="b")
+    check = sc_cp.tl.check_predictions(adata, model)
+    assert set(check["context"]) == {"a"}
+    assert check.attrs["adds_to_mean"]
+    for leaky in (pd.concat([model, copy]), pd.concat([model[5:], parts[0][1][:5].assign(context="a")])):
+        with pytest.raises(ValueError, match="equal the measured"):
+            sc_cp.tl.compare_predictors(adata, {"leaky": leaky})
+
+
 def test_what_cannot_be_recalibrated_is_refused(screen):
     with pytest.raises(ValueError, match="Pass those in `predictions=`"):
         sc_cp.tl.selective_conformal(screen, recalibrate=True)
@@ -167,6 +193,7 @@ def with_fold_changes():
         ("log2FoldChange", 1),
         ("predicted_lfc", 1),
         ("ln_fc", np.log(2)),
+        ("FC (log10)", np.log10(2)),
         ("fold_change", None),
     ],
 )

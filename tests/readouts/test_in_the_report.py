@@ -1,7 +1,5 @@
 """Readouts and clusters in the command's report."""
 
-import shutil
-
 import h5py
 import numpy as np
 import pandas as pd
@@ -40,9 +38,7 @@ def test_the_command_tests_the_antibodies_of_all_lanes(tmp_path):
     assert "Antibody" not in " ".join(pd.read_csv(tmp_path / "out" / "ledger.csv").query("not used")["reason"])
 
 
-def test_sets_states_and_clusters_are_on_the_page(tmp_path):
-    from playwright.sync_api import sync_playwright
-
+def test_sets_states_and_clusters_are_on_the_page(tmp_path, tab):
     adata, odd = screens.counts(12, 200), "<b>=set"
     adata.obs["phase"] = np.where((adata.obs["perturbation"] == "G01") | (np.arange(adata.n_obs) % 4 == 0), "S", "G1")
     adata.write_h5ad(path := tmp_path / "screen.h5ad")
@@ -51,12 +47,8 @@ def test_sets_states_and_clusters_are_on_the_page(tmp_path):
     assert main(["run", str(path), *options]) == 0
     assert set(pd.read_csv(out / "perturbations.csv").query("cluster == 1")["perturbation"]) == set(adata.var_names[:4])
     assert "↑ &lt;b&gt;=set" in (out / "figures" / "map.svg").read_text(encoding="utf-8")
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("chromium is not installed")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
-        page.goto((out / "report.html").as_uri())
-        page.click("#readouts td button:text-is('G01')")
-        for text in (odd, "phase=S", "G00", "G02", "G03"):
-            assert text in page.inner_text("dialog")
-        assert not page.locator("td b, dialog b, svg b").count()
+    tab.goto((out / "report.html").as_uri())
+    tab.click("#readouts td a:text-is('G01')")
+    for text in (odd, "phase=S", "G00", "G02", "G03"):
+        assert text in tab.inner_text("dialog")
+    assert not tab.locator("td b, dialog b, svg b").count()

@@ -71,4 +71,6 @@ def test_what_a_reader_finds_is_said_once_and_stands_in_the_report(screen, tmp_p
     monkeypatch.chdir(tmp_path)
     assert main(["run", "screen.h5ad", "--out", "out", "--quiet"]) == 0
     assert capsys.readouterr().err.count("scpconf: warning: A name is a date. Mend the names.\n") == 1
-    assert "A name is a date. Mend the names." in Path("out/report.html").read_text(encoding="utf-8")
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "<p>A name is a date.</p>" in page
+    assert "<li>Mend the names.</li>" in page

@@ -1,8 +1,6 @@
 """The report: its files, and its page in a browser."""
 
-import os
 import re
-import shutil
 from xml.etree import ElementTree
 
 import anndata as ad
@@ -40,73 +38,50 @@ def test_tables_are_those_of_the_result_and_hold_no_formula(folder):
     assert len(pd.read_csv(folder / "perturbations.csv")) == 24
 
 
-def test_the_page_knows_the_genes_without_counts(screen, tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("chromium is not installed")
+def test_the_page_knows_the_genes_without_counts(screen, tmp_path, tab):
     screen.X[:, -10:] = 0
     path = sc_cp.write_report(screen, tmp_path / "report")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
-        page.goto(path.as_uri())
-        page.fill("#gene", screen.var_names[-1].lower())
-        page.press("#gene", "Enter")
-        assert "no cell has a count" in page.inner_text("#view-facts")
+    tab.goto(path.as_uri())
+    tab.fill("#gene", screen.var_names[-1].lower())
+    tab.press("#gene", "Enter")
+    assert "no cell has a count" in tab.inner_text("#view-facts")
 
 
 @pytest.mark.parametrize("width", [1200, 380])
-def test_page_in_a_browser(folder, width):
-    from playwright.sync_api import sync_playwright
+def test_page_in_a_browser(folder, width, tab):
+    tab.set_viewport_size({"width": width, "height": 800})
+    tab.goto((folder / "report.html").as_uri())
+    assert tab.inner_text("h1") == "<i>&"
+    assert "The check passed" in tab.inner_text("section")
+    assert tab.evaluate("document.documentElement.scrollWidth") <= width
 
-    if (chromium := shutil.which("chromium")) is None:
-        assert not os.environ.get("SCPCONF_NEEDS_BROWSER")
-        pytest.skip("chromium is not installed")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
-        page, complaints = browser.new_page(offline=True, viewport={"width": width, "height": 800}), []
-        for event in ("console", "pageerror", "dialog", "requestfailed"):
-            page.on(event, lambda complaint: complaints.append(complaint))
-        page.goto((folder / "report.html").as_uri())
-        assert page.inner_text("h1") == "<i>&"
-        assert "The check passed" in page.inner_text("section")
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    def column(k):
+        return tab.locator(f"#hits td:nth-child({k})").all_inner_texts()
 
-        def column(k):
-            return page.locator(f"#hits td:nth-child({k})").all_inner_texts()
-
-        for descending in (False, True):
-            page.click("#hits th:has-text('log2 fold change')")
-            values = [float(text.split()[0].replace("−", "-")) for text in column(3)]
-            assert values == sorted(values, reverse=descending)
-            assert (values[0] > 0) == descending
-        for label in ODD.values():
-            page.fill("#hits input", label)
-            assert set(column(1)) == {label}
-            page.click("#hits td button")
-            assert page.inner_text("#view-name") == label
-            assert "@<b>&" in page.inner_text("#view-hits")
-            assert f"{label} 0" in page.inner_text("#view-guides")
-            assert page.locator("#view-chart svg").count() == 2
-            page.click("#view-hits td button:text-is('@<b>&')")
-            assert page.inner_text("#view-name") == "@<b>&"
-            assert "null band" in page.inner_text("#view-facts")
-            assert label in page.inner_text("#view-hits")
-            assert page.locator("#view-hits .scroll").evaluate("table => table.scrollWidth <= table.clientWidth")
-            page.click("dialog form button")
-        page.fill("#gene", "<b>absent")
-        page.press("#gene", "Enter")
-        assert page.inner_text("#view-name") == "<b>absent"
-        assert "was not measured" in page.inner_text("#view-facts")
-        assert not page.locator("img, td b, dialog b, svg b, h3 b").count()
-        assert not complaints
-
-
-def test_a_long_table_is_cut_and_says_so(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr("scpconf._report.page_data._ROOM", {"hits": 2000, "perturbations": 10**6, "guides": 10**6})
-    page = sc_cp.write_report(ad.read_h5ad(folder / "result.h5ad"), tmp_path).read_text(encoding="utf-8")
-    assert 'The others are left to <a href="hits.csv">' in page
-    assert len(pd.read_csv(tmp_path / "hits.csv")) == len(pd.read_csv(folder / "hits.csv"))
+    for descending in (False, True):
+        tab.click("#hits th:has-text('log2 fold change')")
+        values = [float(text.split()[0].replace("−", "-")) for text in column(3)]
+        assert values == sorted(values, reverse=descending)
+        assert (values[0] > 0) == descending
+    for label in ODD.values():
+        tab.fill("#hits [type=search]", label)
+        assert set(column(1)) == {label}
+        tab.click("#hits td a")
+        assert tab.inner_text("#view-name") == label
+        assert "@<b>&" in tab.inner_text("#view-hits")
+        assert f"{label} 0" in tab.inner_text("#view-guides")
+        assert tab.locator("#view-chart svg").count() == 2
+        tab.click("#view-hits td a:text-is('@<b>&')")
+        assert tab.inner_text("#view-name") == "@<b>&"
+        assert "null band" in tab.inner_text("#view-facts")
+        assert label in tab.inner_text("#view-hits")
+        assert tab.locator("#view-hits .scroll").evaluate("table => table.scrollWidth <= table.clientWidth")
+        tab.click("dialog form button")
+    tab.fill("#gene", "<b>absent")
+    tab.press("#gene", "Enter")
+    assert tab.inner_text("#view-name") == "<b>absent"
+    assert "was not measured" in tab.inner_text("#view-facts")
+    assert not tab.locator("img, td b, dialog b, svg b, h3 b").count()
 
 
 @pytest.mark.parametrize("kind", ["contexts", "bare table", "fold changes", "no hits"])
@@ -146,8 +121,9 @@ def test_the_command_and_the_function_write_one_page_in_plain_words(fold, headin
     assert main(["run", str(path), "--out", str(tmp_path / "command")]) == 0
     said = "".join(capsys.readouterr())
     page = sc_cp.write_report(ad.read_h5ad(path), tmp_path / "function", title=path.name)
-    # Only the command has read a file.
-    assert page.read_bytes() == (tmp_path / "command" / "report.html").read_bytes().replace(b"files: 1 of 1; ", b"")
+    # Only the command has read a file, and has a command line to give.
+    of_command = (tmp_path / "command" / "report.html").read_bytes().replace(b"files: 1 of 1; ", b"")
+    assert page.read_bytes() == re.sub(rb'<pre class="command">.*?</pre>', b"", of_command)
 
     words = words_of(page)
     python = r"`|\b[a-z_]+=|\b(None|True|False|nan)\b(?! of| disc)|\b(tl|get|pl)\.\w"
@@ -156,7 +132,7 @@ def test_the_command_and_the_function_write_one_page_in_plain_words(fold, headin
     assert f"Did the {heading} work? 4 of the 4" in words
     assert "Guides were called by a mixture" in words.partition("was analysed with")[2]
     assert re.search(rf"with how many: {raw.guides[-1]} \(\d+\)", words)
-    assert 'class="verdict sound"' not in page.read_text(encoding="utf-8")
+    assert 'class="sound"' not in page.read_text(encoding="utf-8")
     guides = pd.read_csv(page.with_name("guides.csv")).set_index("guide")
     assert list(guides.index[guides["control"]]) == sorted(raw.guides[-4:], key=list(guides.index).index)
     assert guides.loc[guides["control"], "n_hits"].idxmax() == raw.guides[-1]

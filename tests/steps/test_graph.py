@@ -82,4 +82,6 @@ def test_each_step_writes_only_what_it_declares(monkeypatch):
     sc_cp.tl.selective_conformal(adata, method="distance", score="adaptive", predictions="ridge", fallback="pooled")
     sc_cp.tl.selective_conformal(adata, method="full_graph")
     for step in STEPS:
-        assert {name for name in written[step.name] if not name.startswith("given_")} <= set(step.writes)
+        assert {name for name in written[step.name] if not name.startswith(("given_", "guide_means"))} <= set(
+            step.writes
+        )

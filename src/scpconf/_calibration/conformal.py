@@ -95,6 +95,10 @@ def remark_on_call(result: Result, options: IntervalOptions, delta: Delta) -> No
     """Say what a main call does not take over from the one before."""
     if dropped := result.options(IntervalOptions).describe(but=options.changed()):
         messages.log_info(f"back at their defaults, since this call does not repeat them: {dropped}")
+    had_training_rows = result.has_predictor and "role" in result.rows and result.has_role("train").any()
+    is_given = not (models.is_zero(options.predictions) or isinstance(options.predictions, str))
+    if had_training_rows and is_given and options.trained_on is None and roles.is_leave_one_out(_split(options)):
+        messages.log_warning("the last call had training perturbations, and this one has none. Repeat `trained_on`.")
     before = result.params.get(ContaminationOptions.step, {}).get("method")
     if isinstance(delta, str) and before in DELTAS and delta == DEFAULT_DELTA != before:
         messages.log_warning(
@@ -113,8 +117,11 @@ def check_alpha(alpha: float) -> None:
 
 
 def _are_the_measurements(result: Result) -> bool:
-    calibrates = np.flatnonzero(result.has_role("calibration"))
-    return result.has_predictor and are_the_measurements(result, calibrates, result["predicted"])
+    calibrates = result.has_role("calibration")
+    return result.has_predictor and any(
+        are_the_measurements(result, np.flatnonzero(calibrates & (result.row_context == context)), result["predicted"])
+        for context in range(result.n_contexts)
+    )
 
 
 def refuse_the_measurements(result: Result, whose: str) -> None:

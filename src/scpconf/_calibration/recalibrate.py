@@ -41,7 +41,8 @@ def of_new(result: Result, rows: pd.DataFrame, context: Ints, own: Floats) -> tu
     for k in np.unique(context):
         fitting, lines = _fitting_rows(result, k), np.flatnonzero(context == k)
         measured, seen = result["effect"][fitting], result[AS_PREDICTED][fitting]
-        slope = np.array(result.params[IntervalOptions.step]["recalibration_slope"][k])  # of all genes at that time
+        # The stored slope is used, since a fit would give another if genes were taken out of the result.
+        slope = np.array(result.params[IntervalOptions.step]["recalibration_slope"][k])
         line = replace(recalibration.fit(measured, seen), slope=slope)
         predicted[lines], novelty[lines] = line(own[lines]), _novelty(own[lines], line)
         place = pd.Index(result.rows["perturbation"].iloc[fitting]).get_indexer(rows["perturbation"].iloc[lines])

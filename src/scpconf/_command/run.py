@@ -82,8 +82,8 @@ def _summary(contents: Contents) -> str:
     """Return the lines that end a run: what was used, the verdict, and the number of hits."""
     check, of_rows = contents.calibration, contents.perturbations
     verdict = check.attrs["verdict"] if isinstance(check, pd.DataFrame) else f"No check was made. {check}"
-    active = f"{of_rows['active'].sum():,} of {len(of_rows):,} perturbations are active"
-    hits = f"{active}, with {contents.n_screen_hits:,} hits."
+    with_hits = f"{(of_rows['n_screen_hits'] > 0).sum():,} of {len(of_rows):,} perturbations have a hit"
+    hits = f"{with_hits}, and the screen has {contents.n_screen_hits:,} hits."
     if contents.n_with_caveats:
         hits += (
             f" That leaves out {contents.n_with_caveats:,} with a caveat: see rests_on and explained_by in hits.csv."

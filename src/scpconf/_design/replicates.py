@@ -18,10 +18,10 @@ _FEWEST_CELLS = 10  # of the typical replicate. A column with fewer to a value h
 
 def without_controls(others_have_both: bool) -> str:
     """Return the advice for lanes or batches without controls, given whether others hold both kinds of cell."""
-    experiment = "Only another experiment, with control guides in every lane, can confirm their hits."
+    experiment = "can be confirmed only by another experiment, with control guides in every lane."
     if others_have_both:
-        return f"No option mends this. The perturbations that lie elsewhere are not touched. {experiment}"
-    return f"No analysis can mend this, since none holds both controls and perturbed cells. {experiment}"
+        return f"No option mends this, so go by the perturbations that it does not touch. The others' hits {experiment}"
+    return f"No analysis can mend this, since controls and perturbed cells never lie together. The hits {experiment}"
 
 
 def lack_controls(codes: Ints, names: list[str], row: Ints, stratum: Ints) -> Bools:

@@ -127,6 +127,12 @@ class Calls(Tests):
         self._has_all_genes = result.params[CallOptions.step].get("n_genes", n_genes) == n_genes
 
     @property
+    def has_all_tests(self) -> bool:
+        """Whether no gene and no row was taken out since the hits were called."""
+        n_rows = len(self.result.rows)
+        return bool(self._has_all_genes and self.result.params[CallOptions.step].get("n_rows", n_rows) == n_rows)
+
+    @property
     def scope(self) -> str:
         """The set of tests over which the FDR is controlled, in words."""
         return "within each perturbation" if self.listed is None else "over the listed pairs"
@@ -285,7 +291,7 @@ class Calls(Tests):
         for_listed_rows(self.result, rows, fill)
         if self.listed is not None:
             columns["de_pvalue"][~self.listed[rows, genes]] = np.nan
-            if self._has_all_genes and self.result.params[CallOptions.step]["n_rows"] == len(self.result.rows):
+            if self.has_all_tests:
                 columns["qvalue"][:] = self.listed_qvalues[rows, genes]
         elif self.adjusted is not None:
             columns["qvalue"][:] = self.adjusted[rows, genes]

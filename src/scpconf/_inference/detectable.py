@@ -23,18 +23,19 @@ def detectable(result: Result, rows: Ints, genes: Ints) -> Floats:
     """Return the size of the fall that makes each of a list of pairs a hit of the whole screen, with `POWER`.
 
     All other pairs are taken to stay as they are. The size is a log2 fold change for expression, and else an effect.
-    It is infinite where even a total loss would not do, and NaN for a pair that cannot be tested.
+    It is infinite where even a total loss would not do. It is NaN for a pair without a test, and where some of the
+    tests that set the bar are gone.
     """
     calls, found = Calls(result), np.full(len(rows), np.nan)
-    if not result.has_errors:
+    if not result.has_errors or not calls.has_all_tests:
         return found
-    levels, response_in = _Levels(calls), cache(lambda context: Response(result, context))
+    thresholds, response_in = _HitThresholds(calls), cache(lambda context: Response(result, context))
 
     def fill(block: Ints, lines: Ints, places: Ints) -> None:
         """Write the pairs at `lines` of the list, whose rows are `block[places]`."""
         gene, context = genes[lines], calls.context[block[places]]
         with np.errstate(all="ignore"):
-            per_weight, most = levels.of_pairs(block, places, gene)
+            per_weight, most = thresholds.of_pairs(block, places, gene)
             if not result.has_variances:  # another tool's table
                 z = special.ndtri(POWER) - special.ndtri(np.minimum(per_weight, most) / 2)
                 found[lines] = z * calls.standard_error(block)[places, gene]
@@ -45,11 +46,15 @@ def detectable(result: Result, rows: Ints, genes: Ints) -> Floats:
                 found[lines[own]] = _search(response_in(k), groups, gene[own, None], per_weight[own], most[own])
 
     for_listed_rows(result, rows, fill)
-    return found
+    return found if calls.listed is None else np.where(calls.listed[rows, genes], found, np.nan)
 
 
 def _search(response: Response, groups: Groups, genes: Ints, per_weight: Floats, most: Floats) -> Floats:
-    """Return the fall at which each pair's p-value reaches its weight times `per_weight`, and at least `most`."""
+    """Return the fall at which each pair passes, with `POWER`.
+
+    A pair passes if its p-value is at most its weight times `per_weight`, and at most `most`. Each round compares the
+    z-score that this needs with the one that the fall reaches, and scales the fall by their ratio.
+    """
     pairs, for_power = (np.arange(len(genes)), np.zeros(len(genes), np.int64)), special.ndtri(POWER)
     largest = response.means[genes] if response.is_expression else np.inf
     needed = -special.ndtri(np.minimum(per_weight, most) / 2)
@@ -65,7 +70,7 @@ def _search(response: Response, groups: Groups, genes: Ints, per_weight: Floats,
     return np.where(response.varies[genes[:, 0]], size, np.nan)
 
 
-class _Levels:
+class _HitThresholds:
     """The p-value at which a pair would join the hits of the whole screen, by the rules of `calls.py`."""
 
     def __init__(self, calls: Calls) -> None:
@@ -80,19 +85,23 @@ class _Levels:
         self.within_rows = fdr * (shares[levels <= fdr * shares].max(initial=0) or self.is_selected.mean())
 
     def of_pairs(self, block: Ints, places: Ints, genes: Ints) -> tuple[Floats, Floats]:
-        """Return each pair's level for a weight of 1, and the most that it can be. Their rows are `block[places]`."""
+        """Return each pair's threshold for a weight of 1, and its upper limit. The pairs' rows are `block[places]`."""
         calls, rows = self.calls, block[places]
         is_new = ~calls.result["de"][rows, genes]
-        if calls.listed is not None:
+        if calls.listed is not None:  # one Benjamini–Hochberg over the list
             return self.fdr * (self.n_hits.sum() + is_new) / calls.listed_weight, np.full(len(rows), self.fdr)
         tails = calls.tails(block)
-        weights = 1.0 if (own := tails.weights()) is None else own
-        total = np.where(np.isnan(tails.statistic), 0, weights).sum(axis=1)[places]
-        # A row's first hit has to get the row selected. Each further one lowers the bar for the next.
+        weights = 1.0 if (given := tails.weights()) is None else given
+        total_weight = np.where(np.isnan(tails.statistic), 0, weights).sum(axis=1)[places]
+
+        # A row's first hit on another gene has to get the row selected. Each further one lowers the bar for the next.
         as_first = self.fdr * (self.is_selected.sum() + ~self.is_selected[rows]) / len(self.is_selected)
         rank = self.n_other[rows] + is_new
-        level = np.where(self.is_selected[rows] & (rank > 1), self.within_rows * rank, as_first)
-        is_own = calls.own[block].toarray()[places, genes]
-        among_own = self.fdr * ((self.n_hits - self.n_other).sum() + is_new) / max(calls.own.nnz, 1)
-        level = np.where(is_own, self.fdr * (self.n_hits[rows] + is_new), level)
-        return level / total, np.where(is_own, among_own, self.fdr)
+        of_other_gene = np.where(self.is_selected[rows] & (rank > 1), self.within_rows * rank, as_first)
+
+        # A row's own target has to pass within its row, and among the own targets of all rows.
+        is_target = calls.own[block].toarray()[places, genes]
+        of_target = self.fdr * (self.n_hits[rows] + is_new)
+        among_targets = self.fdr * ((self.n_hits - self.n_other).sum() + is_new) / max(calls.own.nnz, 1)
+        threshold = np.where(is_target, of_target, of_other_gene)
+        return threshold / total_weight, np.where(is_target, among_targets, self.fdr)

@@ -29,7 +29,9 @@ _PERTURBATION_COLUMNS = ("perturbation", "target", "grna_target")
 _GENE_COLUMNS = ("gene", "response_id", "gene_id")
 _NAME_THE_COLUMNS = "Call the two columns that you mean 'perturbation' and 'gene'."
 TABLE, POSITIVE, _KEYS = "given_list", "positive_control", ["perturbation", "var_name"]
+CONTEXT = "context_of_pair"  # a third key of the stored list, if that named contexts
 _POSITIVE_CONTROL = re.compile(r"(?<![a-z])pos(itive)?[-_. ]?(control|ctrl|cntrl|ctl)", re.IGNORECASE)
+_NEGATION = re.compile(r"(?<![a-z])no[nt]?(?![a-z])", re.IGNORECASE)
 _OF_TYPES = re.compile(r"type|class|categor|group|kind|role|control", re.IGNORECASE)  # in a column's name
 _POSITIVE_TYPE = re.compile(rf"{_POSITIVE_CONTROL.pattern}|^(pos(itive)?|(self[-_ ]?)?TSS|promoter)$", re.IGNORECASE)
 
@@ -44,7 +46,10 @@ def read_list(result: Result, pairs: Pairs) -> tuple[Array, pd.DataFrame]:
     perturbations, genes, further = _columns_of_list(result, pairs)
     marks, missing, lines = np.zeros(result.shape, dtype=np.int8), [], list[tuple[int, str, str, bool]]()
     labels, names, targets = result.rows["perturbation"].tolist(), result.genes.names.tolist(), result.targets()
+    contexts = _contexts_of_lines(result, further)
     for line, (label, rows, gene) in enumerate(zip(perturbations, _rows_of(result, perturbations), genes, strict=True)):
+        if contexts is not None and contexts[line]:
+            rows = tuple(row for row in rows if result.contexts[result.row_context[row]] == contexts[line])
         if rows and (columns := result.genes.find(gene)):
             marks[np.ix_(rows, columns)] = 1
             lines += [(line, labels[row], names[k], k in targets[row]) for row in rows for k in columns]
@@ -56,18 +61,46 @@ def read_list(result: Result, pairs: Pairs) -> tuple[Array, pd.DataFrame]:
     if missing:
         findings.note(
             "pairs",
-            f"{len(missing):,} of the {len(genes):,} listed pairs are not measured, or were skipped: "
+            f"{len(missing):,} of the {len(genes):,} listed pairs are not measured, were skipped, or are of a control: "
             f"{listing(missing, 3)}.",
             is_loud=True,
         )
-    table = pd.DataFrame(lines, columns=["line", *_KEYS, POSITIVE])
+    table = pd.DataFrame(lines, columns=["line", *_KEYS, POSITIVE]).drop_duplicates(ignore_index=True)
     place = table.pop("line").to_numpy()
-    table[POSITIVE] = (
-        (table[POSITIVE] | _is_marked_positive(further)[place]).groupby([table[key] for key in _KEYS]).transform("any")
-    )
+    table = table if contexts is None else table.assign(**{CONTEXT: contexts[place]})
+    is_positive = table[POSITIVE] | _is_marked_positive(further)[place]
+    table[POSITIVE] = is_positive.groupby([table[key] for key in _keys(table)]).transform("any")
     further = further.drop(columns=POSITIVE, errors="ignore").iloc[place].reset_index(drop=True)
-    table = beside(table, further).drop_duplicates(_KEYS, ignore_index=True)
+    table = _once_each(beside(table, further))
     return marks, pd.DataFrame({name: _storable(values) for name, values in table.items()})
+
+
+def _keys(table: pd.DataFrame) -> list[str]:
+    return [*_KEYS, CONTEXT] if CONTEXT in table else _KEYS
+
+
+def _contexts_of_lines(result: Result, further: pd.DataFrame) -> Texts | None:
+    """Return each line's context, if a further column holds nothing but the result's. An empty one stands for all."""
+    for name, values in further.items():
+        codes, words = factorize(values)
+        is_named_so = str(name) in ("context", result.asked.context_key)
+        if (shared := set(words) & set(result.contexts)) and (
+            is_named_so or (shared == set(words) and not pd.api.types.is_numeric_dtype(values))
+        ):
+            problem = f"Each listed pair is tested only in the context that the list's column {name!r} names."
+            findings.adjusted("pairs", problem)
+            return np.array([*words, ""], dtype=object)[codes]
+    return None
+
+
+def _once_each(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep the first line of each pair, and report the later ones that say something else."""
+    again = table.duplicated(_keys(table))
+    if (differs := again & ~table.astype(str).duplicated()).any():
+        examples = listing(table.loc[differs, _KEYS].agg(", ".join, axis=1), 3)
+        problem = f"{differs.sum():,} lines of the list repeat a pair with other values in its columns: {examples}."
+        findings.note("pairs", f"{problem} Each pair is tested once, and keeps its first line.", is_loud=True)
+    return table[~again].reset_index(drop=True)
 
 
 def beside(table: pd.DataFrame, of_list: pd.DataFrame) -> pd.DataFrame:
@@ -84,10 +117,10 @@ def _is_marked_positive(further: pd.DataFrame) -> Bools:
     for name, values in further.items():
         codes, words = factorize(values)
         if _POSITIVE_CONTROL.search(str(name)):
-            says = [word.casefold() in ("true", "yes", "1") for word in words]
+            says = [word.casefold() in ("true", "t", "yes", "y", "1") for word in words]
         else:
             pattern = _POSITIVE_TYPE if _OF_TYPES.search(str(name)) else _POSITIVE_CONTROL
-            says = [pattern.search(word) is not None for word in words]
+            says = [bool(pattern.search(word) and not _NEGATION.search(word)) for word in words]
         is_marked |= np.array([*says, False])[codes]
     return is_marked
 
@@ -106,8 +139,19 @@ def lines_in_list(result: Result, rows: Ints, genes: Ints) -> Ints:
     if (table := result.tables.get(TABLE)) is None:  # a release before 0.4.0 kept only the marks
         return np.full(len(rows), -1)
     labels = result.rows.get("guide_of", result.rows["perturbation"]).to_numpy(object)
-    wanted = pd.MultiIndex.from_arrays([labels[rows], result.genes.names.to_numpy(object)[genes]])
-    return np.asarray(pd.MultiIndex.from_frame(table[_KEYS].astype(object)).get_indexer(wanted))
+    pairs, listed = [labels[rows], result.genes.names.to_numpy(object)[genes]], table[_keys(table)].astype(object)
+    find = pd.MultiIndex.from_frame(listed).get_indexer
+    if CONTEXT not in table:
+        return np.asarray(find(pd.MultiIndex.from_arrays(pairs)))
+    contexts = np.array(result.contexts or [""], object)[result.row_context[rows]]
+    in_own, in_all = (find(pd.MultiIndex.from_arrays([*pairs, own])) for own in (contexts, [""] * len(rows)))
+    return np.asarray(np.where(in_own >= 0, in_own, in_all))
+
+
+def unanswered(result: Result) -> pd.DataFrame:
+    """Return the lines of the stored list whose perturbation or gene the result lacks."""
+    given = result.tables.get(TABLE, pd.DataFrame()).reset_index(drop=True)
+    return given[~given.index.isin(lines_in_list(result, *np.nonzero(result["given_pairs"] == 1)))]
 
 
 def in_order_of_list(result: Result) -> tuple[Ints, Ints]:
@@ -119,8 +163,9 @@ def in_order_of_list(result: Result) -> tuple[Ints, Ints]:
 
 def columns_of(result: Result, rows: Ints, genes: Ints) -> pd.DataFrame:
     """Return `positive_control` and the list's further columns for some pairs; missing values for unlisted ones."""
-    table = result.tables.get(TABLE, pd.DataFrame({POSITIVE: np.zeros(0, bool)})).drop(columns=_KEYS, errors="ignore")
-    table = table.reset_index(drop=True).reindex(lines_in_list(result, rows, genes)).reset_index(drop=True)
+    table = result.tables.get(TABLE, pd.DataFrame({POSITIVE: np.zeros(0, bool)})).reset_index(drop=True)
+    table = table.drop(columns=_keys(table), errors="ignore").reindex(lines_in_list(result, rows, genes))
+    table = table.reset_index(drop=True)
     return table.assign(**{POSITIVE: table[POSITIVE].eq(True)})
 
 

@@ -151,9 +151,9 @@ class Response:
             self._trend = _VarianceTrend(self.means[self.varies], self.variances[self.varies])
 
     def tails(self, genes: Ints, effect: Floats, groups: Groups, power: float) -> Tails:
-        """Return the tests of what is left of some effects after the quantile of their noise that `power` allows.
+        """Return the tests of some effects in an unlucky experiment: one that is beaten with the chance `power`.
 
-        An effect is found with that power if what is left passes.
+        There, noise takes that quantile of itself off each effect. An effect that still passes is found with `power`.
         """
         n, n_control, total, mean = groups.n, groups.n_control, groups.n + groups.n_control, self.means[genes]
         own_variance = groups.variance * (1 if self._trend is None else self._trend(mean + effect) / self._trend(mean))
@@ -182,4 +182,6 @@ class _VarianceTrend:
         self.means, self.variances = (np.array([0, *(np.median(v[b]) for b in bins)]) for v in (means, variances))
 
     def __call__(self, mean: Floats) -> Floats:
-        return np.maximum(np.interp(mean, self.means, self.variances), 1e-12) if self.is_known else np.ones(len(mean))
+        if not self.is_known:
+            return np.ones_like(mean)
+        return np.asarray(np.maximum(np.interp(mean, self.means, self.variances), 1e-12))

@@ -26,7 +26,7 @@ from scpconf.core._types import Array, Bools, Floats, Ints
 # A part is looked at if it has this share of its row's cells, and if both it and the rest have this many.
 _LEAST_SHARE, _FEWEST_CELLS = 0.08, 5
 _MOST_PARTS = 16  # for the average row. Each takes four bytes a gene while the cells are read
-KINDS = _ONE_PART, _EXPLAINED = "one guide or replicate", "explained"  # of the findings
+KINDS = _ONE_PART, _EXPLAINED = "one guide or replicate", "an uneven mix of cells"  # of the findings
 _COULD_BE_A_HIT = 1.5  # standard errors of an effect
 # An effect rests on a part if the rest has under this share of the part's effect, is itself within this z of none, and
 # differs from the part by this z.
@@ -189,13 +189,16 @@ def report(result: Result, called: Bools) -> None:
     n_hits = hits.groupby(["row", "rests_on"], observed=True).size().sort_values(ascending=False, kind="stable")
     if len(told := n_hits.index[n_hits >= _SEVERAL_HITS]):
         examples = ", ".join(f"{n_hits[row, part]:,} of {quoted(row)} on {quoted(part)}" for row, part in told[:3])
-        problem = f"{n_hits.sum():,} hits rest on a single guide or replicate, such as {examples}. See 'rests_on'."
+        problem = f"{n_hits.sum():,} pairs that pass the test rest on a single guide or replicate, such as {examples}."
+        problem += " They have the caveat 'rests_on'."
         findings.adjusted(_ONE_PART, problem, told.unique("row"))
     for column, own in hits.groupby("explained_by", observed=True)["row"]:
-        problem = f"{len(own):,} of {len(hits):,} hits do not survive adjusting for the column {column!r}."
-        problem += " See 'explained_by'."
-        fix = f"If it was set before the perturbation, they are false: pass batch_key={column!r}."
-        fix += " If perturbations change it, they are real."
+        problem = (
+            f"{len(own):,} of the {len(hits):,} pairs that pass the test do not survive adjusting for the column "
+            f"{column!r}, in which their cells differ from the controls. They have the caveat 'explained_by'."
+        )
+        fix = f"If that was set before the perturbation, they are false: pass batch_key={column!r}."
+        fix += " If a perturbation can change it, they may be real, and are effects of that change."
         if len(own) >= _MANY_HITS and hits["explained_by"].count() >= _MANY_OF_ALL * len(hits):
             findings.doubt(_EXPLAINED, problem, own.unique(), fix=fix)
         elif len(own) >= _SEVERAL_HITS:

@@ -91,8 +91,8 @@ def columns_that_can_be_fitted(design: Design) -> list[Column]:
             levels = np.unique(np.flatnonzero(is_bare) % len(column.levels))
             findings.doubt(
                 "lanes",
-                f"In the column {column.name!r}, {listing((column.levels[k] for k in levels), 3)} have no control "
-                "cells, so differences between them pass for effects.",
+                f"The column {column.name!r} has no control cells in {listing((column.levels[k] for k in levels), 3)}, "
+                "so whatever sets the cells there apart passes for an effect of their perturbations.",
                 row_names(design.rows)[design.cells_of_rows.T @ is_bare[block] > 0],
                 fix=without_controls(bool(((n_controls > 0) & (n_cells > n_controls)).any())),
             )

@@ -12,6 +12,7 @@ from scpconf._util import findings
 from scpconf.core._types import Floats, Ints
 
 _FOLD_CHANGE = re.compile(r"(?P<log>log[-_ ]?(2|10|e)?|ln|l2?(?=fc))?[-_. (]*(fold[-_. ]?changes?|fc)(?![a-z])")
+_LOG_AFTER = re.compile(r"(?<![a-z])(log[-_ ]?(2|10|e)?|ln)(?![a-z\d])")  # as in "fold change (log10)"
 _BASES = {"log10": 10.0, "loge": np.e, "ln": np.e}  # any other log of a fold change is to the base 2, as in limma
 # To be taken for fold changes by their scale, predictions must beat their best multiple, as they are, by this factor
 # in the error that each leaves on this many measured perturbations; and do so in nearly all.
@@ -31,7 +32,10 @@ def _match(name: str) -> re.Match[str] | None:
 
 def in_log2(name: str, values: Floats) -> Floats:
     """Return fold changes as log2, going by their name. Without "log" there, they are ratios if none is negative."""
-    log = re.sub(r"[-_ ]", "", (match["log"] or "") if (match := _match(name)) else "log2")
+    log = "log2"
+    if match := _match(name):
+        after = _LOG_AFTER.search(name.lower(), match.end())
+        log = re.sub(r"[-_ ]", "", match["log"] or (after[0] if after else ""))
     if log or (values < 0).any():
         return np.asarray(values * np.float32(np.log2(_BASES.get(log, 2.0))))
     with np.errstate(divide="ignore"):

@@ -122,7 +122,8 @@ class Vocabulary:
             return False
         if not in_columns or (of_columns >= 0.5 and in_index >= half):
             messages.log_warning(
-                "the predictions have genes in their rows and perturbations in their columns: transposed them"
+                "the predictions have genes in their rows and perturbations in their columns: transposed them. "
+                "If that is wrong, name the index, or the file's first column, 'perturbation'."
             )
             return True
         raise ValueError(

@@ -14,14 +14,20 @@ from scpconf.core._types import Bools, Floats, Ints
 
 CELL_TYPE_COLUMNS = ("cell_type", "celltype", "cell_line", "cell_name", "context")
 _OF_THE_NOISE = 0.15  # no model's squared errors are this small a share of the variance that the cells give an effect
-_SHARE_OF_DIRECTIONS = 1 / 6  # that may be adjustments. Independent noise keeps about half of its variance beyond them
-_SLOPES = 0.2, 5.0  # that another base of logs can give. The mean of the other rows fits with a negative one
+# Up to this share of the principal components is put down to adjustments. Independent noise keeps about half of its
+# variance outside them.
+_SHARE_OF_DIRECTIONS = 1 / 6
+# Measurements in another base of logs have a slope within these limits. They rule out the mean of the other rows,
+# which follows each row's noise with a negative slope.
+_SLOPES = 0.2, 5.0
+_EQUAL = 0.01  # of the effects' absolute sum. Predictions whose errors add up to less are copies, but for rounding
 _ROUNDS = 4  # of fitting the slope and those directions in turn
+_FEWEST_GENES = 10  # for one row to be a copy. A few could match by chance
 _MOST_ROWS, _MOST_GENES = 200, 1000  # that are looked at, roughly
 
 
 def are_the_measurements(result: Result, rows: Ints, predicted: Floats) -> bool:
-    """Whether predictions follow these rows' effects, noise and all, but for an offset of each gene.
+    """Whether predictions equal the effects of one of these rows, or follow those of all, noise and all.
 
     `predicted` has a line for every row. The screen's own cells, taken for predictions, lack its adjustments, and may
     be on another scale. Adjustments shift the effects along a few directions, and beyond those such predictions come
@@ -38,7 +44,9 @@ def are_the_measurements(result: Result, rows: Ints, predicted: Floats) -> bool:
         return np.where(known, values - np.where(known, values, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1), 0)
 
     y, x = centred(measured), centred(predicted)
-    if np.abs(y - x).sum() < 0.01 * np.abs(y).sum():
+    errors, sizes = (np.abs(own).sum(axis=1, where=known) for own in (measured - predicted, measured))
+    is_copy = (errors < _EQUAL * sizes) & (known.sum(axis=1) >= _FEWEST_GENES)
+    if is_copy.any() or np.abs(y - x).sum() < _EQUAL * np.abs(y).sum():
         return True
     if not result.has_variances or result.asked.effect != "difference":
         return False

@@ -50,14 +50,14 @@ def answers(side: Floats, sizes: Estimates, negligible: float) -> pd.Categorical
 
 
 def describe_pairs(
-    result: Result, rows: Ints, genes: Ints, negligible: float, *, narrows: bool = False
+    result: Result, rows: Ints, genes: Ints, negligible: float, *, skip_empty_genes: bool = False
 ) -> pd.DataFrame:
     """Return the table of `get.effects` for a list of pairs.
 
-    With `narrows`, the figures are computed without the empty genes. That spares a result in the making from writing
-    them out, and would cost a stored one a copy.
+    `skip_empty_genes` changes no figure. It saves time on a result that has not written those genes out yet, and costs
+    a copy on a stored one.
     """
-    if narrows and result.columns is not None:
+    if skip_empty_genes and result.columns is not None:
         figures = _figures(narrowed(result), rows, result.columns.of_gene[genes], negligible)
     else:
         figures = _figures(result, rows, genes, negligible)

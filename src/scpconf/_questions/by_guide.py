@@ -73,9 +73,9 @@ def _results_by_guide(run: Run) -> Iterator[Result]:
         first, stop = own[0].start, own[-1].stop
         in_this_pass = [slice(part.start - first, part.stop - first) for part in own]
         for trial in runner.on_other_rows(run, design.of_rows(slice(first, stop)), in_this_pass):
-            trial.result = _with_listed_pairs(trial.result, run.result)
-            runner.update(trial, CALLS)
-            yield trial.result
+            listed = replace(trial, result=_with_listed_pairs(trial.result, run.result))
+            runner.update(listed, CALLS)
+            yield listed.result
 
 
 def _with_listed_pairs(of_guides: Result, whole: Result) -> Result:

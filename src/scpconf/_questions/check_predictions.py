@@ -14,7 +14,7 @@ from scpconf._predictions import additive, models
 from scpconf._predictions.align import Predictions, align
 from scpconf._questions import hiding, unmeasured
 from scpconf._questions.adds_to_mean import Skill, skill
-from scpconf._questions.hiding import MEAN_EFFECT, Fared
+from scpconf._questions.hiding import MEAN_EFFECT, HiddenScores
 from scpconf._questions.unmeasured import Question
 from scpconf._questions.verdict import SLACK
 from scpconf._result.result import Result
@@ -41,27 +41,31 @@ def check(run: Run, question: Question, seed: int) -> pd.DataFrame:
     if prepared.has_predictor and not prepared.params[options.step].get("predictions_saw_the_data"):
         kinds[_RECALIBRATED] = replace(options, recalibrate=True)
         kinds[_ADAPTIVE] = replace(options, recalibrate=True, score="adaptive")
-    fared = hiding.hide_in_turn(run, kinds, role, folds, genes)
-    found = skill(result, own_predictions(prepared), role != "train", genes, seed)
+    hidden = hiding.hide_in_turn(run, kinds, role, folds, genes)
+    found = skill(
+        result, own_predictions(prepared), hiding.rows_to_test(role, folds, question.perturbations), genes, seed
+    )
 
-    n_pairs, n_finite, n_covered, _, _ = fared.totals[_ASKED].T
-    table = result.rows.iloc[fared.rows].filter(["perturbation", "context", "n_cells"]).reset_index(drop=True)
+    n_pairs, n_finite, n_covered, _, _ = hidden.totals[_ASKED].T
+    table = result.rows.iloc[hidden.rows].filter(["perturbation", "context", "n_cells"]).reset_index(drop=True)
     with np.errstate(invalid="ignore"):
-        table = table.assign(coverage=n_covered / n_finite, finite=n_finite / n_pairs, width=fared.widths(_ASKED))
-    table = table.assign(width_zero=fared.widths(_ZERO), width_mean=fared.widths(MEAN_EFFECT))
-    table = table.assign(n_genes=n_pairs.astype(np.int64), strong=fared.is_strong)
-    figures = summarise(fared.totals[_ASKED], np.random.default_rng(seed))
+        table = table.assign(coverage=n_covered / n_finite, finite=n_finite / n_pairs, width=hidden.widths(_ASKED))
+    table = table.assign(width_zero=hidden.widths(_ZERO), width_mean=hidden.widths(MEAN_EFFECT))
+    table = table.assign(n_genes=n_pairs.astype(np.int64), strong=hidden.is_strong)
+    figures = summarise(hidden.totals[_ASKED], np.random.default_rng(seed))
     table.attrs = {name: figures[name] for name in ("coverage", "coverage_low", "coverage_high", "finite")}
-    table.attrs |= {"coverage_strong": fared.coverage(_ASKED, of_strongest=True), "adds_to_mean": found.adds_to_mean}
+    table.attrs |= {"coverage_strong": hidden.coverage(_ASKED, of_strongest=True), "adds_to_mean": found.adds_to_mean}
     if np.isnan(figures["coverage"]):
         table.attrs["verdict"] = "No interval is finite: too few perturbations are left to calibrate."
         return table
-    opening = _on_the_model(fared, found, options)
     if prepared.params[options.step].get("predictions_saw_the_data"):
-        opening, table.attrs["adds_to_mean"] = ["These predictions are the measurements, so nothing here holds."], False
+        verdict = "These predictions are the measurements, or some of them are, so no figure of this check holds."
+        table.attrs |= {"verdict": verdict, "adds_to_mean": False}
+        return table
+    opening = _on_the_model(hidden, found, options)
     if _has_failed(table, options.alpha):
         opening.insert(0, "The check failed: the intervals hold too few effects of the hidden perturbations.")
-    table.attrs["verdict"] = " ".join([*opening, *_on_coverage(table, fared, options.alpha, is_random=len(folds) > 1)])
+    table.attrs["verdict"] = " ".join([*opening, *_on_coverage(table, hidden, options.alpha, is_random=len(folds) > 1)])
     return table
 
 
@@ -82,7 +86,7 @@ def options_and_roles(run: Run, question: Question, seed: int) -> tuple[Interval
 
 def with_predictions(run: Run, options: IntervalOptions, role: Texts) -> Result:
     """Return the result with a model's own predictions, for which any built-in one is fitted on the training rows."""
-    split, trial = dict(zip(run.result.rows["perturbation"], role, strict=True)), replace(run)
+    split, trial = hiding.as_split(run.result, role), replace(run)
     options = replace(options, split=split, trained_on=None, recalibrate=False)
     with findings.collecting():  # the folds tell them
         runner.update(trial, INTERVALS, options, {"delta": contamination.last_delta(run.result)}, stop_before_goal=True)
@@ -99,10 +103,10 @@ def _has_failed(table: pd.DataFrame, alpha: float) -> bool:
     return bool(table.attrs["coverage_high"] < 1 - alpha - SLACK)
 
 
-def _on_the_model(fared: Fared, found: Skill, options: IntervalOptions) -> list[str]:
+def _on_the_model(hidden: HiddenScores, found: Skill, options: IntervalOptions) -> list[str]:
     """Say whether the model does better than the mean effect, and whether recalibrating would help."""
-    width = fared.relative_width(_ASKED)
-    mended = fared.relative_width(_RECALIBRATED) if _RECALIBRATED in fared.totals else width
+    width = hidden.relative_width(_ASKED)
+    mended = hidden.relative_width(_RECALIBRATED) if _RECALIBRATED in hidden.totals else width
     if np.isnan(found.pvalue):
         sentences = [
             "Too few perturbations have a prediction to tell whether the model does better than the mean effect."
@@ -115,25 +119,30 @@ def _on_the_model(fared: Fared, found: Skill, options: IntervalOptions) -> list[
         sentences = ["The model knows something that the mean effect does not, but as it stands it does no better."]
     sentences.append(
         f"Its {'recalibrated ' * options.recalibrate}intervals are {width:.2f} times as wide as around the mean "
-        f"effect, and {fared.relative_width(_ASKED, _ZERO):.2f} times as wide as without a predictor."
+        f"effect, and {hidden.relative_width(_ASKED, _ZERO):.2f} times as wide as without a predictor."
     )
-    if width - mended >= _WORTH_IT:
+    if found.adds_to_mean and found.squared_error > 1:
+        sentences.append("It helps most perturbations, but errs so far on a few that its squared error is the larger.")
+    coverage = hidden.coverage(_RECALIBRATED if _RECALIBRATED in hidden.totals else _ASKED)
+    if width - mended >= _WORTH_IT and coverage < min(hidden.coverage(_ASKED), 1 - options.alpha) - _LOW:
+        sentences.append(f"Recalibrating would narrow them, but they would hold only {coverage:.1%} of these effects.")
+    elif width - mended >= _WORTH_IT:
         how = "" if found.adds_to_mean else ", by leaving little more than the mean effect"
         sentences.append(
             f"Recalibrating would help: recalibrate=True in `tl.selective_conformal` makes them {mended:.2f} times as "
             f"wide as around the mean effect{how}."
         )
-    elif _RECALIBRATED in fared.totals and not options.recalibrate:
+    elif _RECALIBRATED in hidden.totals and not options.recalibrate:
         sentences.append("Recalibrating would not help.")
     return sentences
 
 
-def _on_coverage(table: pd.DataFrame, fared: Fared, alpha: float, *, is_random: bool) -> list[str]:
+def _on_coverage(table: pd.DataFrame, hidden: HiddenScores, alpha: float, *, is_random: bool) -> list[str]:
     """Say how well the intervals held: on average, for the strongest perturbations and for the worst."""
     worst, strong = table.loc[table["coverage"].idxmin()], table.attrs["coverage_strong"]
     sentences = [
         f"The {1 - alpha:.0%} intervals held {table.attrs['coverage']:.1%} of the effects of {len(table):,} hidden "
-        f"perturbations, {strong:.1%} of those of the {fared.is_strong.sum():,} strongest, and "
+        f"perturbations, {strong:.1%} of those of the {hidden.is_strong.sum():,} strongest, and "
         f"{worst['coverage']:.1%} of those of the worst, {worst['perturbation']!r}."
     ]
     sentences += [] if _has_failed(table, alpha) else ["The check passed on average."]
@@ -141,12 +150,12 @@ def _on_coverage(table: pd.DataFrame, fared: Fared, alpha: float, *, is_random: 
         sentences.append(
             "For the strongest that is low: expect a strong perturbation to fall outside its intervals more often."
         )
-        if _ADAPTIVE in fared.totals:
-            plain, raised = (fared.coverage(kind, of_strongest=True) for kind in (_RECALIBRATED, _ADAPTIVE))
+        if _ADAPTIVE in hidden.totals:
+            plain, raised = (hidden.coverage(kind, of_strongest=True) for kind in (_RECALIBRATED, _ADAPTIVE))
             if raised >= plain + _LOW and raised > strong - _LOW:
                 sentences.append(
                     f"Recalibrated intervals hold {plain:.1%} of theirs, and with score='adaptive' {raised:.1%}, at "
-                    f"{fared.relative_width(_ADAPTIVE):.2f} times the width around the mean effect."
+                    f"{hidden.relative_width(_ADAPTIVE):.2f} times the width around the mean effect."
                 )
     if is_random:
         sentences.append(

@@ -13,7 +13,7 @@ from scpconf._calibration.methods import IntervalOptions
 from scpconf._questions import hiding
 from scpconf._questions.adds_to_mean import skill
 from scpconf._questions.check_predictions import options_and_roles, own_predictions, with_predictions
-from scpconf._questions.hiding import MEAN_EFFECT, Fared
+from scpconf._questions.hiding import MEAN_EFFECT, HiddenScores
 from scpconf._questions.unmeasured import Question
 from scpconf._result.run import Run
 from scpconf._util import findings
@@ -38,18 +38,17 @@ def compare(run: Run, predictors: Mapping[str, Predictor], question: Question, s
         for name, own in predicted.items()
         for recalibrate in (False, True)
     }
-    fared = hiding.hide_in_turn(
-        run, kinds, role, hiding.folds_to_hide(result, role, question.perturbations, seed), genes
-    )
+    folds = hiding.folds_to_hide(result, role, question.perturbations, seed)
+    hidden = hiding.hide_in_turn(run, kinds, role, folds, genes)
     lines = []
     for name, own in predicted.items():
-        found = skill(result, own, role != "train", genes, seed)
+        found = skill(result, own, hiding.rows_to_test(role, folds, question.perturbations), genes, seed)
         lines.append(
-            _line(fared, name, (name, False), (name, True)) | {"adds_to_mean": found.adds_to_mean} | found._asdict()
+            _line(hidden, name, (name, False), (name, True)) | {"adds_to_mean": found.adds_to_mean} | found._asdict()
         )
-    lines.append(_line(fared, MEAN_EFFECT, MEAN_EFFECT, MEAN_EFFECT) | {"adds_to_mean": False, "squared_error": 1.0})
+    lines.append(_line(hidden, MEAN_EFFECT, MEAN_EFFECT, MEAN_EFFECT) | {"adds_to_mean": False, "squared_error": 1.0})
     n_genes = int(is_shared[:, genes].any(axis=0).sum())
-    return pd.DataFrame(lines).assign(n_perturbations=len(fared.rows), n_genes=n_genes, alpha=options.alpha)
+    return pd.DataFrame(lines).assign(n_perturbations=len(hidden.rows), n_genes=n_genes, alpha=options.alpha)
 
 
 def _lined_up(
@@ -72,11 +71,11 @@ def _lined_up(
     return options, role, predicted
 
 
-def _line(fared: Fared, name: str, as_predicted: Hashable, recalibrated: Hashable) -> dict[str, object]:
+def _line(hidden: HiddenScores, name: str, as_predicted: Hashable, recalibrated: Hashable) -> dict[str, object]:
     """Return a model's figures from its two kinds of interval."""
     line: dict[str, object] = {"model": name}
     for prefix, kind in (("", as_predicted), ("recalibrated_", recalibrated)):
-        line[f"{prefix}coverage"] = fared.coverage(kind)
-        line[f"{prefix}coverage_strong"] = fared.coverage(kind, of_strongest=True)
-        line[f"{prefix}width"] = fared.relative_width(kind)
+        line[f"{prefix}coverage"] = hidden.coverage(kind)
+        line[f"{prefix}coverage_strong"] = hidden.coverage(kind, of_strongest=True)
+        line[f"{prefix}width"] = hidden.relative_width(kind)
     return line

@@ -30,12 +30,12 @@ _STRONGEST = 0.1  # the share of the hidden perturbations that count as the stro
 
 
 @dataclass(frozen=True)
-class Fared:
+class HiddenScores:
     """The hidden rows that had any interval, and each kind of interval's `row_totals` on them."""
 
     rows: Ints
     is_strong: Bools
-    totals: Mapping[Hashable, Floats]
+    totals: Mapping[Hashable, Floats]  # rows × (pairs, finite ones, covered ones, sum of widths, sum of scores)
 
     def coverage(self, kind: Hashable, *, of_strongest: bool = False) -> float:
         """Return the share of the effects that the finite intervals of one kind held."""
@@ -76,11 +76,11 @@ def folds_to_hide(result: Result, role: Texts, named: OneOrMore | None, seed: in
 
 def hide_in_turn(
     run: Run, kinds: Mapping[Hashable, IntervalOptions], role: Texts, folds: list[Bools], genes: Ints
-) -> Fared:
+) -> HiddenScores:
     """Score each kind of interval, and those around the `MEAN_EFFECT`, on the pairs where the first kind is finite."""
     with findings.collecting() as found:
         parts = [
-            _one_fold(replace(run), kinds, np.where(is_hidden, "test", role), genes)
+            _one_fold(replace(run), kinds, role, is_hidden, genes)
             for is_hidden in messages.progress(folds, "checking the predictions")
         ]
     for finding in found:
@@ -91,7 +91,7 @@ def hide_in_turn(
     order = order[next(iter(totals.values()))[order, 0] > 0]
     strength = _strength(run.result, rows[order], genes)
     is_strong = np.argsort(np.argsort(-strength)) < max(round(_STRONGEST * len(order)), 1)
-    return Fared(rows[order], is_strong, {kind: own[order] for kind, own in totals.items()})
+    return HiddenScores(rows[order], is_strong, {kind: own[order] for kind, own in totals.items()})
 
 
 def baseline(options: IntervalOptions, predictions: Predictions | None) -> IntervalOptions:
@@ -101,11 +101,12 @@ def baseline(options: IntervalOptions, predictions: Predictions | None) -> Inter
 
 
 def _one_fold(
-    trial: Run, kinds: Mapping[Hashable, IntervalOptions], role: Texts, genes: Ints
+    trial: Run, kinds: Mapping[Hashable, IntervalOptions], role: Texts, is_hidden: Bools, genes: Ints
 ) -> dict[Hashable, Floats]:
-    """Return each kind's totals of the rows whose `role` is "test"."""
-    pairs, changes = np.ix_(np.flatnonzero(role == "test"), genes), {"delta": contamination.last_delta(trial.result)}
-    split, first = dict(zip(trial.result.rows["perturbation"], role, strict=True)), next(iter(kinds.values()))
+    """Return each kind's totals of the hidden rows."""
+    pairs, changes = np.ix_(np.flatnonzero(is_hidden), genes), {"delta": contamination.last_delta(trial.result)}
+    role, first = np.where(is_hidden, "test", role), next(iter(kinds.values()))
+    split = as_split(trial.result, role)
     kinds = {**kinds, MEAN_EFFECT: baseline(first, _mean_of_others(trial.result, role != "test"))}
     totals, counted = {}, None
     for kind, options in kinds.items():
@@ -116,6 +117,17 @@ def _one_fold(
             conformal.check_enough(trial.result, asked, for_new_rows=True)
             counted = np.isfinite(lower)
     return totals
+
+
+def as_split(result: Result, role: Texts) -> dict[str, str]:
+    """Return the rows' roles by perturbation. One that trains only where it has no prediction keeps its other role."""
+    labels, order = result.rows["perturbation"].to_numpy(object), np.argsort(role != "train", kind="stable")
+    return dict(zip(labels[order], role[order], strict=True))
+
+
+def rows_to_test(role: Texts, folds: list[Bools], named: OneOrMore | None) -> Bools:
+    """Mark the rows on which a model is compared with the mean effect: the named ones, or all that it did not see."""
+    return np.asarray(role != "train") if named is None else folds[0]
 
 
 def as_table(result: Result, predicted: Floats) -> Predictions:

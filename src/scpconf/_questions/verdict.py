@@ -92,7 +92,7 @@ def report(
     n_hits = n_hits[n_hits > 0].groupby(level=0, sort=False).sum() if nulls == "control guides" else n_hits[:0]
     words = {
         "summary": _summary(table, doubts, has_false_hits=_has_many_hits(table.iloc[0], fdr)),
-        "statistics": _statistics(table, n_hits.index.tolist(), excused),
+        "statistics": _statistics(table, n_hits.index.tolist(), excused, has_contexts=whole.n_contexts > 1),
         "advice": _advice(table, whole, n_hits, len(set(guides)), bool(doubts)),
     }
     table.attrs = {
@@ -188,7 +188,9 @@ def _summary(table: pd.DataFrame, doubts: list[str], *, has_false_hits: bool) ->
     line = table.iloc[0]
     who = f"{line['nulls'].capitalize()}, which should do nothing,"
     if line["verdict"] == "pass":
-        return f"The check passed, and the results are sound. {who} got no more hits than chance gives."
+        limit = " Without control guides, differences between guides could not be checked."
+        limit = "" if line["nulls"] == "control guides" else limit
+        return f"The check passed, and the results are sound. {who} got no more hits than chance gives.{limit}"
     sentences = ["The check failed." if line["verdict"] == "fail" else "The results are in doubt."]
     if has_false_hits:
         share = "many" if line["verdict"] == "fail" else "some"
@@ -202,16 +204,17 @@ def _summary(table: pd.DataFrame, doubts: list[str], *, has_false_hits: bool) ->
     return " ".join(sentences)
 
 
-def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str]) -> str:
+def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str], *, has_contexts: bool) -> str:
     """Give the figures behind the verdict."""
     line = table.iloc[0]
     n_with_hits, n_hits = (
         round(np.nan_to_num(line[name]) * line["n_groups"]) for name in ("share_with_hits", "false_hits")
     )
+    counting = ", counting each context apart" * has_contexts
     sentences = [
-        f"{line['n_groups']:,} {line['nulls']} were held out and analysed like perturbations. At a false discovery "
-        f"rate of {line['fdr']:g}, chance gives about {line['fdr'] * line['n_groups']:.2g} of them a hit, and "
-        f"{n_with_hits or 'none'} got {'one' if n_hits <= n_with_hits else f'{n_hits:,} in all'}"
+        f"{line['n_groups']:,} {line['nulls']} were held out and analysed like perturbations{counting}. At a false "
+        f"discovery rate of {line['fdr']:g}, chance gives about {line['fdr'] * line['n_groups']:.2g} of them a hit, "
+        f"and {n_with_hits or 'none'} got {'one' if n_hits <= n_with_hits else f'{n_hits:,} in all'}"
         f"{f': {listing(with_hits)}' if with_hits else ''}."
     ]
     if excused:
@@ -255,7 +258,7 @@ def _advice(table: pd.DataFrame, whole: Result, n_hits: pd.Series, n_guides: int
     at_fault = n_hits.index[n_hits >= _TOO_MANY_HITS].tolist()
     if 0 < len(at_fault) <= _FEW * n_guides and n_hits[at_fault].sum() >= _MOST_OF_THE_HITS * n_hits.sum():
         sentences.append(
-            f"Nearly all those hits are of {listing(at_fault)}, which may act on some gene after all: leave that out "
+            f"Nearly all those hits are of {listing(at_fault)}, which may act on some gene after all: run again "
             f"with exclude_guides={at_fault!r}."
         )
     elif not sentences:

@@ -57,8 +57,10 @@ def in_standard_deviations(design: Design, values: Floats) -> Floats:
 def without_gaps(design: Design, readouts: Readouts) -> Readouts:
     """Fill in the missing values so that each effect is that of the cells which have a value, and name those readouts.
 
-    A missing value becomes the mean of its controls. The other cells of its row then lie as much further from that
-    mean as makes up for it, which also gives the row's mean the error that so few cells have.
+    A missing value becomes the mean of its controls, and so adds nothing to its row's effect. If half of the row's
+    cells are missing, the others' distances from that mean are doubled. That restores the row's mean, and gives it the
+    error that so few cells have. At high MOI one factor serves all cells of a stratum, which is right as long as
+    values are not missing because of a perturbation.
     """
     values, is_missing = readouts.values, np.isnan(readouts.values)
     if not (has_gaps := is_missing[design.used].any(axis=0)).any():
@@ -80,6 +82,8 @@ def from_column(design: Design, name: str, column: pd.Series) -> Readouts:
         return _states(design, name, column)
     values = column.to_numpy(np.float64, na_value=np.nan)[:, None]
     values = np.where(np.isfinite(values), values, np.nan)
+    if np.isnan(values[design.used]).all():
+        raise ValueError(f"The column {name!r} has no finite value in any cell of the analysis. Leave it out.")
     if np.isin(values[~np.isnan(values)], (0, 1)).all():
         return Readouts.of(values, [name], "state", SHARE_OF_CELLS)
     if len(np.unique(known := values[~np.isnan(values)])) <= _FEW_NUMBERS and not (known % 1).any():

@@ -69,10 +69,10 @@ def _depths(cells: Cells) -> Floats:
 
 
 def _moved(run: Run, design: Design, yardsticks: Floats, witnesses: list[Floats]) -> Bools:
-    """Return rows × yardsticks: those that each row moves, unlike the median one.
+    """Return rows × yardsticks: whether each row moves each yardstick.
 
-    The columns in `witnesses` have a say in that median, and so has a constant, which stands for the raw counts being
-    right. The constant also breaks a tie.
+    Only shares can be measured, so a row's median change is taken for no change. The voters in that median are the
+    yardsticks, the `witnesses`, and a column of ones, which votes for the raw counts and breaks a tie.
     """
     shares = np.hstack([yardsticks, *witnesses, np.ones((len(yardsticks), 1))])
     size = np.nanmean(np.hstack([yardsticks, shares[:, -1:]]), axis=1, keepdims=True)

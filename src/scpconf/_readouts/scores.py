@@ -63,12 +63,12 @@ def of_gene_sets(run: Run, source: Pathways) -> Readouts:
     in_sets = (sparse.csr_array((beyond_mean, (cell, target[pair])), (len(scores), len(genes))) @ weights).tocoo()
     scores[in_sets.row, in_sets.col] -= in_sets.data
     scores *= -1 if result.facts.flipped else 1
-    scores -= design.cells_of_rows @ _not_the_rows_doing(of_genes, weights[columns], has_counts)
+    scores -= design.cells_of_rows @ _offsets_to_subtract(of_genes, weights[columns], has_counts)
     scores = in_standard_deviations(design, scores)
     return Readouts.of(scores, about.index.tolist(), "gene set", STANDARD_DEVIATIONS, **about)
 
 
-def _not_the_rows_doing(of_genes: Result, weights: sparse.csr_array, has_counts: bool) -> Floats:
+def _offsets_to_subtract(of_genes: Result, weights: sparse.csr_array, has_counts: bool) -> Floats:
     """Return rows × sets: what each row's own targets and its composition add to its cells' weighted sums.
 
     `of_genes` has the effects on the scale that was summed, and `weights` is its genes × sets.

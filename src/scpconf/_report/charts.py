@@ -156,7 +156,7 @@ def intervals(
     chart.add("text", note, x=4, y=45, fill=GREY)
     chart.top += 14 + 14 * bool(note)
     # Every estimate is shown. The interval of a target with next to no counts would squeeze all others, and is cut.
-    low, high = min(values[:, 0].min(), unchanged, 0), max(values[:, 0].max(), unchanged)
+    low, high = float(values[:, 0].min(initial=min(unchanged, 0))), float(values[:, 0].max(initial=unchanged))
     margin = 0.1 * ((high - low) or 1)
     chart.x_axis(x_name, low - margin, high + margin)
     chart.line(chart.x(unchanged), chart.top, chart.x(unchanged), chart.bottom, stroke_dasharray="4 3")

@@ -12,7 +12,6 @@ import pandas as pd
 from scpconf._calibration.methods import IntervalOptions
 from scpconf._guides.guide_calls import as_umis
 from scpconf._guides.guide_matrix import read_guide_counts
-from scpconf._inference import guide_means
 from scpconf._inference.activity import describe_rows, is_activation
 from scpconf._inference.calls import CallOptions
 from scpconf._inference.shrinkage import ShrinkOptions
@@ -158,8 +157,8 @@ def gather(
     reference = choose_reference(run.result, reference)
     if early or CALLS.name not in run.result.params:
         runner.update(run, CALLS, changes=early)
-    elif (means := guide_means.to_keep(run, run.result, may_read=True)) is not None:
-        run.result = replace(run.result, tables={**run.result.tables, guide_means.TABLE: means}, guide_means=None)
+    else:
+        runner.complete_guide_means(run)
     stored = run.result.params.get(SHRINKAGE.name, {})
     alpha: float = options.get("alpha") or stored.get("alpha") or run.result.options(IntervalOptions).alpha
     fdr = run.result.options(CallOptions).fdr

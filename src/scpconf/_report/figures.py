@@ -8,7 +8,7 @@ import pandas as pd
 from scpconf._report import charts, screen_map
 from scpconf._report.contents import Contents
 
-_MOST_NAMES, _MOST_LINES = 80, 1000
+_MOST_NAMES, _MOST_LINES = 50, 1000
 _OF_RESULTS = ("targets", "map", "similarity", "differences")  # the pictures that carry a bad verdict with them
 _MOST_COMPARISONS = 24  # of contexts, that get a picture
 

@@ -52,7 +52,7 @@ def _with_verdict(table: pd.DataFrame, contents: Contents) -> pd.DataFrame:
     rows = contents.result.rows.assign(doubt=contents.trust.doubts_of_rows).dropna(subset="doubt")
     keys = [name for name in ("perturbation", "context") if name in table and name in rows]
     of_rows = rows.groupby(keys)["doubt"].first().reset_index()
-    doubt = table[keys].astype(object).merge(of_rows.astype(object), how="left")["doubt"].to_numpy()
+    doubt = table[keys].merge(of_rows, how="left")["doubt"].to_numpy(object) if len(of_rows) else None
     table = table.rename(columns={name: f"{name}_listed" for name in ("verdict", "doubt")})  # the user's own columns
     return table.assign(verdict=contents.trust.level, doubt=doubt)
 

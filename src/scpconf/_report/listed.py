@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from scpconf._inference import listed_pairs
-from scpconf._inference.listed_pairs import POSITIVE
+from scpconf._inference.listed_pairs import CONTEXT, POSITIVE
 from scpconf._questions.answers import ANSWERS, NEGLIGIBLE, describe_pairs
 from scpconf._result.result import Result
 from scpconf.core._types import Ints
@@ -30,11 +30,10 @@ class ListedPairs:
         if "given_pairs" not in result.pairs:
             return None
         rows, genes = listed_pairs.in_order_of_list(result)
-        measured = describe_pairs(result, rows, genes, NEGLIGIBLE, narrows=True).drop(columns="listed")
-        given = result.tables.get(listed_pairs.TABLE, pd.DataFrame()).reset_index(drop=True)
-        others = given[~given.index.isin(listed_pairs.lines_in_list(result, rows, genes))]
+        measured = describe_pairs(result, rows, genes, NEGLIGIBLE, skip_empty_genes=True).drop(columns="listed")
+        others = listed_pairs.unanswered(result)
         others = others.rename(columns={name: f"{name}_listed" for name in others if f"{name}_listed" in measured})
-        others = others.rename(columns={"var_name": "gene"}).assign(answer=NOT_MEASURED)
+        others = others.rename(columns={"var_name": "gene", CONTEXT: "context"}).assign(answer=NOT_MEASURED)
         return cls(measured, rows, genes if result.columns is None else result.columns.of_gene[genes], others)
 
     @property
@@ -63,5 +62,7 @@ class ListedPairs:
         if n_with_caveats := self.measured[["rests_on", "explained_by"]].notna().any(axis=1).sum():
             sentences.append(f"Of those that moved, {n_with_caveats:,} have a caveat, and do not count as hits.")
         if len(self.others):
-            sentences.append(f"Not measured, or with too few cells to test: {len(self.others):,} more.")
+            sentences.append(
+                f"Not measured, or not tested for too few cells or as a control: {len(self.others):,} more."
+            )
         return " ".join(sentences)

@@ -75,7 +75,7 @@ def render(contents: Contents, title: str, figures: Mapping[str, str]) -> str:
 
 
 def _plural(n: int, what: str) -> str:
-    return f"{n:,} {what}{'s' * (n != 1)}"
+    return f"{n:,} {what}{'' if n == 1 else 's'}"
 
 
 def _touches(contents: Contents, doubt: Told) -> str:
@@ -83,21 +83,30 @@ def _touches(contents: Contents, doubt: Told) -> str:
     is_touched, n_hits = contents.trust.touched(doubt), contents.perturbations["n_screen_hits"].to_numpy()
     if is_touched.all():
         return f"It touches the whole screen, with its {_plural(n_hits.sum(), 'hit')}."
+    has_caveat = (contents.hits["screen_qvalue"] <= contents.fdr) & ~contents.hits["screen_hit"]
+    n_more = np.count_nonzero(has_caveat & is_touched[contents.hit_pairs[0]])
     return (
-        f"It touches {is_touched.sum():,} of the {len(is_touched):,} perturbations, with {n_hits[is_touched].sum():,} "
-        f"of the {_plural(n_hits.sum(), 'hit')}. Their lines are marked in the tables, and in the column “doubt” of the "
-        "files."
+        f"It touches {is_touched.sum():,} of the {len(is_touched):,} perturbations. They have "
+        f"{n_hits[is_touched].sum():,} of the {_plural(n_hits.sum(), 'hit')}"
+        f"{f', and {n_more:,} more with a caveat' if n_more else ''}. Their lines are tinted in the tables, and marked "
+        "in the files' column “doubt”."
     )
 
 
 def _cautions_of_clusters(contents: Contents) -> dict[int, str]:
     """Return, for each large cluster, why it may be no biology; an empty text where there is no such reason."""
-    found, trust = {}, contents.trust
+    found, trust, hits, (of_row, gene) = {}, contents.trust, contents.hits, contents.hit_pairs
+    own_pairs = [row + len(contents.result.rows) * genes for row, genes in enumerate(contents.result.targets())]
+    is_target = np.isin(of_row + len(contents.result.rows) * gene, np.concatenate(own_pairs))
+    passes = (hits["screen_qvalue"] <= contents.fdr).to_numpy() & ~is_target
+    has_caveat = ~hits["screen_hit"].to_numpy()
     for cluster, rows in zip(contents.overview.largest, contents.overview.of_all.members(), strict=False):
         lane = contents.lanes_of_clusters.get(cluster.number)
         sentences = [f"This cluster is little more than {lane}, and may be an effect of that."] if lane else []
         kinds = [one.kind for one in trust.doubts if len(one.rows) and trust.touched(one)[rows].mean() >= 0.5]
         sentences += [f"The warning on {kind} touches most of its members." for kind in dict.fromkeys(kinds)]
+        if 2 * np.count_nonzero(has_caveat[own := passes & np.isin(of_row, rows)]) > np.count_nonzero(own):
+            sentences.append("Most of its members' hits on other genes have a caveat.")
         found[cluster.number] = " ".join(sentences)
     return found
 

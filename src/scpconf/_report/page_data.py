@@ -188,7 +188,7 @@ def _genes(contents: Contents) -> dict[str, object]:
 def _clouds(contents: Contents) -> dict[str, object]:
     """For each row, tested pairs that are no hits: (size, evidence) × 100, one after the other.
 
-    They are its listed pairs if there is a list. Where there are too many, the clearest are kept, and evenly spaced ones.
+    They are its listed pairs if there is a list. Of too many, the clearest and evenly spaced ones are kept.
     """
     result = contents.result
     if (listed := contents.listed) is not None:

@@ -94,7 +94,8 @@ TESTS = Step(
     is_current=testing.is_current,
     skips_empty_genes=_always,
 )
-# The calls leave the empty genes out by themselves, once they have read the user's pairs.
+# The calls leave the empty genes out by themselves, once they have read the user's pairs. Their table of guides'
+# means is not dropped with them, since it holds as long as the effects do.
 CALLS = Step(
     calls.CallOptions,
     calls.compute,

@@ -12,6 +12,7 @@ import pandas as pd
 from scpconf._calibration.reference import UNAFFECTED, UNKNOWN
 from scpconf._design.covariate_choice import adjusted_design
 from scpconf._design.design import Design
+from scpconf._inference import guide_means
 from scpconf._io.limits import BYTES_IN_MAIN_CALL, BYTES_OF_EMPTY, BYTES_PER_PAIR, check_size
 from scpconf._io.options import EffectOptions
 from scpconf._model import caveats, held_out, measure, remarks, reuse
@@ -96,6 +97,12 @@ def _compute(step: Step, run: Run, options: Options) -> Output:
     if run.result.columns is None or not step.skips_empty_genes(run.result, options):
         return step.compute(run, options)
     return widened(step.compute(run.narrowed(), options), run.result.columns)
+
+
+def complete_guide_means(run: Run) -> None:
+    """Give the stored hits the means of their guides, reading the cells for those that lack them."""
+    if (means := guide_means.to_keep(run, run.result, may_read=True)) is not None:
+        run.result = replace(run.result, tables={**run.result.tables, guide_means.TABLE: means}, guide_means=None)
 
 
 def restore_shrinkage(run: Run, before: Result) -> None:

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from scpconf._inference.listed_pairs import in_order_of_list
+from scpconf._inference.listed_pairs import in_order_of_list, unanswered
 from scpconf._io.screen import Screen
 from scpconf._questions.answers import NEGLIGIBLE, describe_pairs
 from scpconf._questions.by_part import split_up
@@ -17,6 +17,7 @@ from scpconf._result.pair_tables import check_length
 from scpconf._result.result import Result
 from scpconf._result.run import Run
 from scpconf._result.store import DEFAULT_KEY
+from scpconf._util import messages
 from scpconf._util.arguments import Data, OneOrMore
 from scpconf._util.checks import check_choice
 from scpconf._util.docstrings import gene_or_genes, shared
@@ -63,12 +64,13 @@ def effects(
     Values that are no expression have an `effect` instead, and `negligible` and `detectable` are in its unit.
 
     `answer` is `"down"` or `"up"` for a hit of the whole screen, however small. Otherwise it is `"unchanged"` if the
-    interval lies within ±`negligible`, and `"open"` if it does not. With the default 90% intervals, a pair that moves
-    by `negligible` is called unchanged about 5% of the time.
+    interval lies within ±`negligible`, and `"open"` if it does not, or if there is none. With the default 90%
+    intervals, a pair that moves by `negligible` is called unchanged about 5% of the time.
 
     `detectable` is the size of the smallest fall that would have been a hit of the whole screen with a power of 0.8
     (80% of the time), as a positive log2 fold change. It takes the screen's other hits as they are: more of them lower
-    the bar. It is infinite where even a total loss would have been missed.
+    the bar. It is infinite where even a total loss would have been missed. It is NaN for a pair without a test, and
+    once genes or perturbations were taken out of the result.
 
     `pvalue` is that of the test. `qvalue`, `screen_qvalue`, `rests_on` and `explained_by` are as in
     :func:`~scpconf.get.affected_genes`. With a list of pairs, there are also `listed`, `positive_control` and the
@@ -102,6 +104,8 @@ def _chosen_pairs(stored: Result, perturbations: OneOrMore | None, genes: OneOrM
     """Return the row and the gene of each pair that was asked for."""
     rows, columns = stored.select(perturbations), stored.genes.select(genes)
     if "given_pairs" in stored.pairs and (perturbations is None or genes is None):
+        if perturbations is None and genes is None and (n_left_out := len(unanswered(stored))):
+            messages.log_warning(f"left out {n_left_out:,} listed pairs whose perturbation or gene the result lacks")
         row, column = in_order_of_list(stored)
         is_chosen = np.isin(row, rows) & np.isin(column, columns)
         return row[is_chosen], column[is_chosen]

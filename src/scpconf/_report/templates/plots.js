@@ -40,7 +40,8 @@ async function save(svg, name, format) {
 }
 
 function offerToSave(figure, name) {
-  const place = add(figure.querySelector("figcaption"), "span", " Save as", "on-screen");
+  figure.querySelector("figcaption").append(" ");
+  const place = add(figure.querySelector("figcaption"), "span", "Save as", "on-screen");
   for (const format of ["SVG", "PNG"]) {
     place.append(" ");
     add(place, "button", format, "save").onclick = () => save(figure.querySelector("svg"), name.replace(/[^\p{L}\p{N}.-]+/gu, "_"), format);

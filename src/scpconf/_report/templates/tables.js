@@ -22,7 +22,7 @@ const COLUMNS = {
   change: { heading: "Change", help: `The measured change, ${within}.`, format: fixed, ends: ["change_lower", "change_upper"] },
   unit: { heading: "Unit", help: "Standard deviations are those among control cells. A share of 0.10 is ten more cells in a hundred." },
   caveat: { heading: "Caveat", help: "The one guide or replicate that the hit rests on, or the column whose uneven mix explains it." },
-  doubt: { heading: "Warning", help: "The warnings at the top of the page that touch this perturbation." },
+  doubt: { heading: "Warning", help: "The warnings at the top of the page that touch this perturbation.", isMinor: true },
   n_cells: { heading: "Cells", help: "How many cells were used.", format: whole, isMinor: true },
   n_screen_hits: { heading: "Hits", help: "How many genes it moved, its own target included. The column adds up to the screen's hits.", format: whole },
   n_possible: { heading: "Possible hits", help: "Further genes that pass only within this perturbation, or have a caveat.", format: whole, isMinor: true },
@@ -124,7 +124,7 @@ function drawTable(parent, lines, names, printed = PRINTED_LINES) {
   const help = add(parent, "details", "", "help");
   add(help, "summary", "What the columns mean");
   const meanings = add(help, "dl");
-  const kind = (name) => (texts.includes(name) ? "text" : COLUMNS[name].isMinor ? "minor" : "");
+  const kind = (name) => `${texts.includes(name) ? "text" : ""} ${COLUMNS[name].isMinor ? "minor" : ""}`;
   let ordered = lines;
   let most = LINES;
 
@@ -159,6 +159,7 @@ function drawTable(parent, lines, names, printed = PRINTED_LINES) {
   for (const name of names) {
     const heading = Object.assign(add(head, "th", "", kind(name)), { title: COLUMNS[name].help });
     add(heading, COLUMNS[name].isUnsorted ? "span" : "button", COLUMNS[name].heading);
+    heading.dataset.heading = COLUMNS[name].heading; // for print, which repeats no button on further pages
     if (!COLUMNS[name].isUnsorted) heading.onclick = () => sortBy(name, heading);
     add(meanings, "dt", COLUMNS[name].heading);
     add(meanings, "dd", COLUMNS[name].help);
