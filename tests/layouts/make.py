@@ -1,17 +1,44 @@
 """Write the fixture of the current stored layout from a tiny simulation. An existing one is never replaced.
 
 `screen.h5ad` holds several analyses that use every kind of field between them, and `result.h5ad` one on its own.
-The CSV files record what `get` returned for each when it was written.
+`answers.h5ad` has a list of pairs with contexts, guides' means, recalibrated predictions and a report's check, and
+`readouts.h5ad` is a result of `tl.readouts`. The CSV files record what `get` returned for each when it was written.
 """
 
 import sys
+import tempfile
 from pathlib import Path
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 
 import scpconf as sc_cp
 from scpconf._result.store import LAYOUT
+
+
+def write_results_without_cells(folder):
+    """Write `answers.h5ad` and `readouts.h5ad`, and their tables in `tables/`."""
+    rng, genes = np.random.default_rng(0), [f"G{k}" for k in range(12)]
+    guide = np.arange(1920) % 24
+    labels = np.array([*genes[:10], "control", "control"])[guide // 2]
+    obs = {"perturbation": labels, "guide": [f"g{k}" for k in guide], "state": np.repeat(["a", "b"], 960)}
+    obs |= {"donor": rng.choice(["x", "y", "z"], 1920), "phase": rng.choice(["G1", "S"], 1920)}
+    counts = rng.poisson(np.where(labels[:, None] == np.array(genes), 2, 8)).astype(np.float32)
+    adata = ad.AnnData(counts, pd.DataFrame(obs).rename(index=str), pd.DataFrame(index=genes))
+    pairs = pd.DataFrame({"target": ["G0", "G0", "G1"], "gene": ["G0", "G5", "G1"], "state": ["a", "b", "b"], "kb": 3})
+    model = pd.DataFrame(rng.normal(0, 0.1, (10, 12)) - np.eye(10, 12), genes[:10], genes)
+    options = {"context_key": "state", "replicate_key": "donor", "exclude_guides": "g3", "alpha": 0.25}
+    sc_cp.tl.selective_conformal(adata, pairs=pairs, predictions=model, recalibrate=True, **options)
+    sc_cp.tl.readouts(adata, obs="phase", gene_sets={"set": genes[:6]}).write_h5ad(folder / "readouts.h5ad")
+    with tempfile.TemporaryDirectory() as report:
+        ad.read_h5ad(sc_cp.write_report(adata, report).with_name("result.h5ad")).write_h5ad(folder / "answers.h5ad")
+    (folder / "tables").mkdir()
+    for name in ("answers", "readouts"):
+        stored = ad.read_h5ad(folder / f"{name}.h5ad")
+        for function in ("effects", "intervals"):
+            getattr(sc_cp.get, function)(stored).to_csv(folder / "tables" / f"{name}_{function}.csv", index=False)
+
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{LAYOUT}"
@@ -75,3 +102,4 @@ if __name__ == "__main__":
         sc_cp.get.genes(adata, key=key).to_csv(folder / f"{key}_genes.csv", index=False)
     sc_cp.get.cells(adata, key="called").to_csv(folder / "called_cells.csv", index=False)
     sc_cp.get.parents(adata).to_csv(folder / "scpconf_parents.csv", index=False)
+    write_results_without_cells(folder)

@@ -69,7 +69,7 @@ def test_conditions_and_donors(tmp_path, monkeypatch):
     [
         ("your_data", "check.attrs['level'] == 'sound'"),
         ("readouts", "{'JAK2', 'STAT1'} < set(hits['perturbation'])"),
-        ("doubt", "without.n_obs < adata.n_obs"),
+        ("doubt", "'ignored guide' in set(sc_cp.get.cells(adata)['reason'])"),
         ("planning", "'scpconf' in adata.uns"),
         ("predictions", "shortlist['selected'].any() and check['width'].mean() < check['width_zero'].mean()"),
         ("other_tools", "(logged.obs['mixscape_class_global'] == 'KO').any()"),

@@ -15,10 +15,9 @@ def recorded(name):
     return json.loads((Path(__file__).parent / f"{name}.json").read_text(encoding="utf-8"))
 
 
-RELEASED = {version: recorded(f"signatures_{version}") for version in ("0.1.0", "0.2.0", "0.3.0")}
-OPTIONS = {
-    version: recorded(f"options_{version}") for version in ("0.2.0", "0.3.0")
-}  # what `**options` and the command took
+RELEASED = {version: recorded(f"signatures_{version}") for version in ("0.1.0", "0.2.0", "0.3.0", "0.4.0")}
+# What `**options` and the command took
+OPTIONS = {version: recorded(f"options_{version}") for version in ("0.2.0", "0.3.0", "0.4.0")}
 CORRECTED_DEFAULTS = {  # each is in the changelog
     ("0.1.0", "tl.contamination"): ["dependence"],
     ("0.2.0", "tl.perturbation_effects"): ["min_guide_umis"],

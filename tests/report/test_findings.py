@@ -5,13 +5,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import anndata as ad
+import pandas as pd
 import pytest
 
 import scpconf as sc_cp
 from scpconf._command import run
-from scpconf._command.main import main
+from scpconf._command.main import _command_line, _parser, main
 from scpconf._io.ledger import Ledger
+from scpconf._report.files import _with_verdict
 from scpconf._report.methods import origin_of_labels
+from scpconf._report.trust import _steps
 from scpconf._util import findings
 from scpconf._util.findings import Finding
 
@@ -74,3 +77,33 @@ def test_what_a_reader_finds_is_said_once_and_stands_in_the_report(screen, tmp_p
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "<p>A name is a date.</p>" in page
     assert "<li>Mend the names.</li>" in page
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice", "meant"),
+    [
+        ("--covariates p --overwrite s.h5", "Pass adjust=None.", "s.h5 --covariates p --adjust none"),
+        ("--control a b --separator=- -- -s.h5", "Pass control='c'.", "--control c --separator=- -- -s.h5"),
+        ("s.h5 --batch-k a", "Pass batch_key=['b', 'c'].", "s.h5 --batch-key a --batch-key b --batch-key c"),
+        ("s.h5 --no-control", "Pass min_cells=3.", "s.h5 --no-control --min-cells 3"),
+        ("s.h5", "Pass unit='counts', or normalize=False.", None),
+    ],
+)
+def test_the_command_to_copy_is_the_one_that_was_run_with_the_advice(typed, advice, meant):
+    def parsed(words):
+        return {name: value for name, value in vars(_parser().parse_args(words)).items() if value is not None}
+
+    (step,) = _steps(advice, _command_line(parsed(["run", *typed.split()])))
+    if meant is None:
+        assert not step.command
+    else:
+        assert parsed(step.command.split()[1:]) == parsed(["run", "--overwrite", *meant.split()])
+
+
+def test_a_difference_has_the_doubts_of_both_its_contexts():
+    rows = pd.DataFrame({"perturbation": "A", "context": ["rest", "x", "y"]})
+    table = pd.DataFrame({"perturbation": "A", "first": ["x", "y"], "second": "rest", "difference": 1.0})
+    for doubts, expected in (([None, "a", None], ["a", ""]), (["a", None, "b, a"], ["a", "b, a"])):
+        trust = SimpleNamespace(doubts_of_rows=doubts, level="in doubt")
+        found = _with_verdict(table, SimpleNamespace(result=SimpleNamespace(rows=rows), trust=trust))
+        assert found["doubt"].fillna("").tolist() == expected

@@ -56,7 +56,7 @@ def test_searches_find_whole_names_first_and_have_an_address(sound, tab):
     assert len(column(tab, "perturbations", 1)) == 11
     tab.fill("#hits [type=search]", "GENE1")
     tab.select_option("#hits select", "gene")
-    tab.check("#hits [type=checkbox]")
+    tab.check("#hits label:has-text('whole names') input")
     tab.reload()
     assert column(tab, "hits", 1) == column(tab, "hits", 2) == ["GENE1"]
     for name in ("gene200", "ENSG00000000199"):
@@ -132,6 +132,11 @@ def test_a_lane_without_controls_marks_what_it_touches(tab, tmp_path):
     assert set(tab.locator("#perturbations .doubted a").all_inner_texts()) == set(TOUCHED)
     assert "little more than 'L3'" in tab.inner_text(".cluster")
     assert "in doubt" in tab.inner_text("#methods")
+    tab.check("#hits label:has-text('hide') input")
+    assert set(column(tab, "hits", 1)).isdisjoint(TOUCHED)
+    tab.click("#perturbations a:text-is('GENE2')")
+    assert "No warning touches this" in tab.inner_text("#view-caution")
+    tab.go_back()
     tab.click(".doubt a:text-is('GENE12')")
     assert "The warning on lanes touches this" in tab.inner_text("#view-caution")
     assert "in doubt" in tab.text_content("#view-chart svg")

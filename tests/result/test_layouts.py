@@ -37,3 +37,16 @@ def test_stored_results_take_further_steps(folder, name):
     sc_cp.tl.selective_conformal(adata, alpha=0.25, fallback="pooled")
     for layer in ("upper", "distance"):
         np.testing.assert_allclose(sc_cp.get.result(adata).layers[layer], stored.layers[layer], rtol=1e-6)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", ["answers", "readouts"])
+def test_results_without_cells_keep_their_answers_and_their_check(folder, name):
+    stored = ad.read_h5ad(folder / f"{name}.h5ad")
+    for function in ("effects", "intervals"):
+        expected = pd.read_csv(folder / "tables" / f"{name}_{function}.csv")
+        table = pd.read_csv(io.StringIO(getattr(sc_cp.get, function)(stored).to_csv(index=False)))
+        pd.testing.assert_frame_equal(table[list(expected)], expected, rtol=1e-4)
+    assert sc_cp.tl.check_calibration(stored)["nulls"][0] == "control guides"
+    if name == "answers":
+        assert sc_cp.get.effects(stored, by="guide")["guide"].tolist() == ["g0", "g1", "g0", "g1", "g2"]

@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 
 from scpconf._report.folder import Folder
 from scpconf._util import signals
-from scpconf._util.command_words import WORDS, reword_by_sentence
+from scpconf._util.command_words import WORDS, reword_by_sentence, with_flags
 from scpconf._util.errors import TooLargeError
 
 _COLUMNS = {
@@ -154,18 +154,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = _parser().parse_args(argv)
             files = [file.expanduser() for file in arguments.files]
             folder = Folder(arguments.out.expanduser(), arguments.overwrite, files)
-            _run(arguments, files, folder, ["scpconf", *(sys.argv[1:] if argv is None else argv)])
+            _run(arguments, files, folder)
         except (KeyboardInterrupt, Exception) as error:  # noqa: BLE001  a damaged file can raise anything
             with signals.caught(interrupts=False):
                 return _fail(error, bool(received), folder is not None and folder.is_written)
     return 0
 
 
-def _run(arguments: argparse.Namespace, files: list[Path], folder: Folder, command: list[str]) -> None:
+def _run(arguments: argparse.Namespace, files: list[Path], folder: Folder) -> None:
     """Run the analysis and write its report. Print the findings to stderr, and a summary to stdout."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: value for name, value in given.items() if name not in _NOT_OF_THE_ANALYSIS}
     options |= {name: WORDS.get(options[name], options[name]) for name in _TAKE_WORDS if name in options}
+    options["command"] = _command_line(given)
     folder.try_out()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -176,13 +177,25 @@ def _run(arguments: argparse.Namespace, files: list[Path], folder: Folder, comma
         warnings.filterwarnings("default", category=UserWarning, module="(?!anndata|mudata|scanpy|zarr)")
         warnings.showwarning = lambda message, *where, **how: _say("warning", reword_by_sentence(str(message)))
         with threads.limited(arguments.threads):
-            remarks, summary = run(files, arguments.mod, options | {"command": command}, folder, arguments.quiet)
+            remarks, summary = run(files, arguments.mod, options, folder, arguments.quiet)
     for kind, text in remarks:
         _say(kind, text)
     with suppress(OSError):  # stdout may be a closed pipe
         print(
             summary.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"), flush=True
         )
+
+
+def _command_line(given: dict[str, Any]) -> list[str]:
+    """Return the command that was run in one spelling: the files first, and then each value after its own flag."""
+    words = ["scpconf", "run", *(f"./{file}" if str(file).startswith("-") else str(file) for file in given["files"])]
+    for name, value in given.items():
+        flag = f"--{name.replace('_', '-')}"
+        if isinstance(value, bool):
+            words += [flag] if value else ["--no-control"] * (name == "control")
+        elif name not in ("command", "files"):
+            words += with_flags(flag, value if isinstance(value, list) else [value])
+    return words
 
 
 @contextmanager

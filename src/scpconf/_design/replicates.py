@@ -20,7 +20,7 @@ def without_controls(others_have_both: bool) -> str:
     """Return the advice for lanes or batches without controls, given whether others hold both kinds of cell."""
     experiment = "can be confirmed only by another experiment, with control guides in every lane."
     if others_have_both:
-        return f"No option mends this, so go by the perturbations that it does not touch. The others' hits {experiment}"
+        return f"No analysis can mend this. The hits of the perturbations there {experiment} All others can be used."
     return f"No analysis can mend this, since controls and perturbed cells never lie together. The hits {experiment}"
 
 

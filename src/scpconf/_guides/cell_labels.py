@@ -149,7 +149,7 @@ def _report_excluded(options: EffectOptions, known: Collection[str]) -> None:
             "Spell it as the screen does."
         )
     if names := options.excluded_guides:
-        findings.adjusted("excluded guides", f"The guides {listing(names)} were left out, as asked.", names)
+        findings.adjusted("excluded guides", f"Left out, as asked: {listing(names)}.", names)
 
 
 def _multiplets_in_column(labels: Labels, spelling: Spelling) -> Bools:

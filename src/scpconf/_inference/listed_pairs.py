@@ -52,6 +52,7 @@ def read_list(result: Result, pairs: Pairs) -> tuple[Array, pd.DataFrame]:
             rows = tuple(row for row in rows if result.contexts[result.row_context[row]] == contexts[line])
         if rows and (columns := result.genes.find(gene)):
             marks[np.ix_(rows, columns)] = 1
+            # A perturbation's own target is a positive control.
             lines += [(line, labels[row], names[k], k in targets[row]) for row in rows for k in columns]
         else:
             missing.append(f"{label}, {gene}")
@@ -80,13 +81,20 @@ def _keys(table: pd.DataFrame) -> list[str]:
 
 
 def _contexts_of_lines(result: Result, further: pd.DataFrame) -> Texts | None:
-    """Return each line's context, if a further column holds nothing but the result's. An empty one stands for all."""
-    for name, values in further.items():
+    """Return each line's context, if a further column holds them. An empty one stands for all.
+
+    That column is known by its name, or because it has texts that are all contexts of the result.
+    """
+    for name, values in further.items() if result.contexts else ():
         codes, words = factorize(values)
-        is_named_so = str(name) in ("context", result.asked.context_key)
-        if (shared := set(words) & set(result.contexts)) and (
-            is_named_so or (shared == set(words) and not pd.api.types.is_numeric_dtype(values))
-        ):
+        is_named_so, shared = str(name) in ("context", result.asked.context_key), set(words) & set(result.contexts)
+        holds_contexts = shared == set(words) and not pd.api.types.is_numeric_dtype(values)
+        if is_named_so and words and not shared:
+            problem = (
+                f"The list's column {name!r} has {listing(words)}, and the contexts are {listing(result.contexts)}."
+            )
+            findings.note("pairs", f"{problem} So each pair is tested in all of them.", is_loud=True)
+        if shared and (is_named_so or holds_contexts):
             problem = f"Each listed pair is tested only in the context that the list's column {name!r} names."
             findings.adjusted("pairs", problem)
             return np.array([*words, ""], dtype=object)[codes]
@@ -116,7 +124,7 @@ def _is_marked_positive(further: pd.DataFrame) -> Bools:
     is_marked = np.zeros(len(further), dtype=bool)
     for name, values in further.items():
         codes, words = factorize(values)
-        if _POSITIVE_CONTROL.search(str(name)):
+        if _POSITIVE_CONTROL.search(str(name)) and not _NEGATION.search(str(name)):
             says = [word.casefold() in ("true", "t", "yes", "y", "1") for word in words]
         else:
             pattern = _POSITIVE_TYPE if _OF_TYPES.search(str(name)) else _POSITIVE_CONTROL

@@ -189,17 +189,20 @@ def report(result: Result, called: Bools) -> None:
     n_hits = hits.groupby(["row", "rests_on"], observed=True).size().sort_values(ascending=False, kind="stable")
     if len(told := n_hits.index[n_hits >= _SEVERAL_HITS]):
         examples = ", ".join(f"{n_hits[row, part]:,} of {quoted(row)} on {quoted(part)}" for row, part in told[:3])
-        problem = f"{n_hits.sum():,} pairs that pass the test rest on a single guide or replicate, such as {examples}."
-        problem += " They have the caveat 'rests_on'."
+        problem = f"Some hits rest on a single guide or replicate, such as {examples}. They have the caveat 'rests_on'."
         findings.adjusted(_ONE_PART, problem, told.unique("row"))
     for column, own in hits.groupby("explained_by", observed=True)["row"]:
+        is_doubt = len(own) >= _MANY_HITS and hits["explained_by"].count() >= _MANY_OF_ALL * len(hits)
         problem = (
-            f"{len(own):,} of the {len(hits):,} pairs that pass the test do not survive adjusting for the column "
-            f"{column!r}, in which their cells differ from the controls. They have the caveat 'explained_by'."
+            f"Some perturbations' cells differ from the controls in the column {column!r}. "
+            f"{f'{len(own) / len(hits):.0%} of all' if is_doubt else 'Some'} hits do not survive adjusting for it, and "
+            "have the caveat 'explained_by'."
         )
-        fix = f"If that was set before the perturbation, they are false: pass batch_key={column!r}."
-        fix += " If a perturbation can change it, they may be real, and are effects of that change."
-        if len(own) >= _MANY_HITS and hits["explained_by"].count() >= _MANY_OF_ALL * len(hits):
-            findings.doubt(_EXPLAINED, problem, own.unique(), fix=fix)
-        elif len(own) >= _SEVERAL_HITS:
-            findings.adjusted(_EXPLAINED, problem, own.unique(), fix=fix)
+        fix = (
+            f"If a cell's {column!r} was set before it was perturbed, the hits with that caveat are false: pass "
+            f"batch_key={column!r}. If a perturbation can change {column!r}, they may be real effects of that change."
+        )
+        n_of_rows = own.value_counts(sort=False)
+        touched = n_of_rows.index[n_of_rows >= min(_SEVERAL_HITS, n_of_rows.max())]
+        if len(own) >= _SEVERAL_HITS:
+            (findings.doubt if is_doubt else findings.adjusted)(_EXPLAINED, problem, touched, fix=fix)

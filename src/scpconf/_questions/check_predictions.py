@@ -22,6 +22,7 @@ from scpconf._result.run import Run
 from scpconf._steps import runner
 from scpconf._steps.graph import INTERVALS
 from scpconf._util import findings
+from scpconf._util.messages import level
 from scpconf.core._metrics import summarise
 from scpconf.core._types import Floats, Texts
 
@@ -141,7 +142,7 @@ def _on_coverage(table: pd.DataFrame, hidden: HiddenScores, alpha: float, *, is_
     """Say how well the intervals held: on average, for the strongest perturbations and for the worst."""
     worst, strong = table.loc[table["coverage"].idxmin()], table.attrs["coverage_strong"]
     sentences = [
-        f"The {1 - alpha:.0%} intervals held {table.attrs['coverage']:.1%} of the effects of {len(table):,} hidden "
+        f"The {level(alpha)} intervals held {table.attrs['coverage']:.1%} of the effects of {len(table):,} hidden "
         f"perturbations, {strong:.1%} of those of the {hidden.is_strong.sum():,} strongest, and "
         f"{worst['coverage']:.1%} of those of the worst, {worst['perturbation']!r}."
     ]

@@ -15,7 +15,7 @@ from scpconf._model.noise import NoiseOptions
 from scpconf._questions.answers import plain_sizes
 from scpconf._result.empty_genes import narrowed
 from scpconf._result.result import Result
-from scpconf._util.messages import listing
+from scpconf._util.messages import level, listing
 from scpconf.core._metrics import row_totals, summarise
 from scpconf.core._threads import map_threads
 from scpconf.core._types import Bools, Floats, Ints, Texts
@@ -150,15 +150,15 @@ def _line(held_out: HeldOut, pairs: Bools, alpha: float, fdr: float, rng: np.ran
     bands = summarise(row_totals(held_out.effect, held_out.lower, held_out.upper, pairs, alpha), rng)
     false_hits = (held_out.called & pairs).sum(axis=1)[pairs.any(axis=1)]
     n_groups, n_with_hits = len(false_hits), int(np.count_nonzero(false_hits))
-    too_many_hits = n_with_hits > 0 and special.bdtrc(n_with_hits - 1, n_groups, fdr) < _SURPRISE
     mean_hits = false_hits.mean() if false_hits.sum() >= _FEWEST_HITS else 0
-    too_many_hits |= n_with_hits > 1 and mean_hits >= _TOO_MANY_HITS
+    too_many_hits = _is_beyond_chance(n_with_hits, n_groups, fdr) or (n_with_hits > 1 and mean_hits >= _TOO_MANY_HITS)
     verdict = "pass"
     # The bootstrap's interval is too short for a few groups, by as much as Student's is longer than the normal one.
     df = max(n_groups - 1, 1)
     reach = (bands["coverage_high"] - bands["coverage"]) * special.stdtrit(df, 0.975) / 1.96 * np.sqrt(1 + 1 / df)
     # The level is promised for all bands together, so the finite ones may miss what the infinite ones leave over.
-    if too_many_hits or bands["coverage"] + reach < 1 - alpha * (2 - bands["finite"]) - SLACK:
+    covers_too_little = bands["coverage"] + reach < 1 - alpha * (2 - bands["finite"]) - SLACK
+    if too_many_hits or covers_too_little:
         verdict = "fail"
     elif np.isnan(bands["coverage_high"]):
         verdict = "undecided"
@@ -174,10 +174,14 @@ def _line(held_out: HeldOut, pairs: Bools, alpha: float, fdr: float, rng: np.ran
     }
 
 
+def _is_beyond_chance(n_with_hits: int, n_groups: int, fdr: float) -> bool:
+    """Whether so many groups would seldom get a hit, if each did with the chance `fdr`."""
+    return bool(n_with_hits > 0 and special.bdtrc(n_with_hits - 1, n_groups, fdr) < _SURPRISE)
+
+
 def _has_many_hits(line: pd.Series, fdr: float) -> bool:
-    """Whether the held-out groups of a line of the table got more hits than chance gives."""
-    n_with_hits = round(line["share_with_hits"] * line["n_groups"])
-    are_many = n_with_hits > 0 and special.bdtrc(n_with_hits - 1, line["n_groups"], fdr) < _SURPRISE
+    """Whether the held-out groups of a line of the table got enough hits to fail it, or to put it in doubt."""
+    are_many = _is_beyond_chance(round(line["share_with_hits"] * line["n_groups"]), line["n_groups"], fdr)
     return bool(
         are_many or (line["false_hits"] >= _MANY_HITS and line["false_hits"] * line["n_groups"] >= _FEWEST_HITS)
     )
@@ -213,7 +217,7 @@ def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str], *
     counting = ", counting each context apart" * has_contexts
     sentences = [
         f"{line['n_groups']:,} {line['nulls']} were held out and analysed like perturbations{counting}. At a false "
-        f"discovery rate of {line['fdr']:g}, chance gives about {line['fdr'] * line['n_groups']:.2g} of them a hit, "
+        f"discovery rate of {line['fdr']:g}, chance gives a hit to {100 * line['fdr']:g}% of them at most, "
         f"and {n_with_hits or 'none'} got {'one' if n_hits <= n_with_hits else f'{n_hits:,} in all'}"
         f"{f': {listing(with_hits)}' if with_hits else ''}."
     ]
@@ -225,7 +229,7 @@ def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str], *
         sentences.append("None of their null bands is finite. Try fallback='genes'.")
     else:
         sentences.append(
-            f"Their null bands, the ranges that a harmless perturbation should keep to {1 - line['alpha']:.0%} of the "
+            f"Their null bands, the ranges that a harmless perturbation should keep to {level(line['alpha'])} of the "
             f"time, held {line['coverage']:.1%} of their effects."
         )
         if line["finite"] < 0.9995:
@@ -247,10 +251,11 @@ def _advice(table: pd.DataFrame, whole: Result, n_hits: pd.Series, n_guides: int
     if line["verdict"] != "fail" and not _has_many_hits(line, line["fdr"]):
         return ""
     noise, test = whole.options(NoiseOptions).noise, whole.options(TestOptions).test
+    guides_differ = "The cells of each guide seem to differ by themselves, which was not allowed for: run again with"
     tried = [
         (asked.adjust is None, "Let depth, composition and lanes be allowed for, with adjust='auto'."),
-        (asked.guide_key is None, "Let the differences between guides be allowed for, with guide_key='auto'."),
-        (noise == "cells", "Let the differences between guides be allowed for, with noise='auto'."),
+        (asked.guide_key is None, f"{guides_differ} guide_key='auto'."),
+        (noise == "cells", f"{guides_differ} noise='auto'."),
         (test != "auto", "Use the test that suits these values, with test='auto'."),
         (has_doubts, "Settle the warnings first, since their cause may be this one's too."),
     ]

@@ -50,9 +50,19 @@ def files_of(contents: Contents, title: str) -> dict[str, Callable[[Path], objec
 def _with_verdict(table: pd.DataFrame, contents: Contents) -> pd.DataFrame:
     """Add the screen's `verdict` to each line, and the kinds of `doubt` that touch its perturbation."""
     rows = contents.result.rows.assign(doubt=contents.trust.doubts_of_rows).dropna(subset="doubt")
-    keys = [name for name in ("perturbation", "context") if name in table and name in rows]
-    of_rows = rows.groupby(keys)["doubt"].first().reset_index()
-    doubt = table[keys].merge(of_rows, how="left")["doubt"].to_numpy(object) if len(of_rows) else None
+
+    def doubts(**columns: str) -> pd.Series:
+        """Look up each line's row. `columns` names the table's column for each key of the rows."""
+        keys = pd.DataFrame({key: table[name].to_numpy(object) for key, name in columns.items() if key in rows})
+        return keys.merge(rows[[*keys, "doubt"]].astype(object), how="left")["doubt"]
+
+    if rows.empty:
+        doubt = None
+    elif "difference" in table and "second" in table:  # a difference has the doubts of both its contexts
+        both = zip(*(doubts(perturbation="perturbation", context=side) for side in ("first", "second")), strict=True)
+        doubt = [", ".join(dict.fromkeys(", ".join(filter(pd.notna, own)).split(", "))) or None for own in both]
+    else:
+        doubt = doubts(perturbation="perturbation", context="context").tolist()
     table = table.rename(columns={name: f"{name}_listed" for name in ("verdict", "doubt")})  # the user's own columns
     return table.assign(verdict=contents.trust.level, doubt=doubt)
 

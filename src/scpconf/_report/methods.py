@@ -16,6 +16,7 @@ from scpconf._report.contents import Contents
 from scpconf._report.trust import NOT_CHECKED
 from scpconf._result.result import Result
 from scpconf._util.command_words import OPTIONS, in_command_words
+from scpconf._util.messages import level
 
 _LIBRARIES = ("scpconf", "anndata", "scanpy", "numpy", "scipy", "pandas", "numba")
 
@@ -55,7 +56,7 @@ def paragraph(contents: Contents) -> str:
         "allow for a cluster-robust variance between them, moderated across genes." * bool(result.asked.replicate_key),
         "A perturbation was taken to have a phenotype by the test of Simes (1986) over all genes but its own target, "
         f"at a false discovery rate of {contents.fdr:g}.",
-        f"{1 - bands['alpha']:.0%} {'prediction intervals' if result.has_predictor else 'null bands'} came from "
+        f"{level(bands['alpha'])} {'prediction intervals' if result.has_predictor else 'null bands'} came from "
         "selective conformal calibration (Asiaee, Aryan and Long, 2026).",
     ]
     if has_means(result):
@@ -63,7 +64,7 @@ def paragraph(contents: Contents) -> str:
     if contents.listed is not None:
         sentences.append(
             f"Only {len(contents.listed.measured):,} listed pairs were tested. A pair that was no hit was "
-            f"unchanged if its plain {1 - contents.alpha:.0%} interval lay within ±{NEGLIGIBLE:g}, and else open "
+            f"unchanged if its plain {level(contents.alpha)} interval lay within ±{NEGLIGIBLE:g}, and else open "
             "(Schuirmann, 1987)."
         )
     if has_means(result) and contents.differences is not None:
@@ -80,7 +81,7 @@ def paragraph(contents: Contents) -> str:
     if "shrunk" in result.pairs and result.asked.fold_change == "counts":
         sentences.append(
             f"Estimates were shrunk by empirical Bayes across genes and perturbations (after Stephens, 2017), and have "
-            f"{1 - contents.alpha:.0%} confidence intervals."
+            f"{level(contents.alpha)} confidence intervals."
         )
     trust = contents.trust
     if trust.level != NOT_CHECKED:
@@ -133,11 +134,12 @@ def _effects(result: Result) -> list[str]:
     adjusted = f", adjusting for {covariates} by least squares" if covariates else ""
     sentences.append(f"Each perturbation was compared with {others}{within}{apart}{adjusted}.")
     if columns := " and ".join(f"“{name}”" for name in facts.adjusted_columns):
-        sentences.append(f"Differences in {columns} were fitted on those cells by least squares, and taken out.")
+        sentences.append(f"Where there were such cells, differences in {columns} were fitted on them and taken out.")
     if "composition" in result.rows and "count_line" in result.rows:
         sentences.append(
-            "Effects were corrected for depth by the controls' response to thinning, and for composition by the median "
-            "ratio over the genes. Pairs that this shifted by over half a standard error were tested on counts."
+            "Effects were corrected for depth by how the controls change as counts are removed at random, and for "
+            "composition by the median ratio over the genes. Pairs that this shifted by over half a standard error "
+            "were tested on counts."
         )
     return sentences
 

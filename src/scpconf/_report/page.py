@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from scpconf._io.genes import indicator
 from scpconf._questions import ledger
 from scpconf._questions.answers import NEGLIGIBLE, size_name
 from scpconf._report import methods, page_data, words
@@ -17,6 +18,8 @@ from scpconf._report.contents import Contents
 from scpconf._report.overview import MOST_PROGRAMMES
 from scpconf._report.trust import Told
 from scpconf._util.command_words import reword_by_sentence
+from scpconf._util.messages import level
+from scpconf.core._types import Ints
 
 _MOST_NAMED = 20
 _SCRIPTS_AND_TAGS = re.compile(r"(?s)<(script|style)\b.*?</\1>|<[^>]*>")
@@ -61,17 +64,20 @@ def render(contents: Contents, title: str, figures: Mapping[str, str]) -> str:
         n_more_clusters=sum(len(rows) > 1 for rows in contents.overview.of_all.members()) - len(cautions),
         margin=_margin(contents),
         fdr=f"{contents.fdr:g}",
-        confidence=f"{1 - contents.alpha:.0%}",
+        confidence=level(contents.alpha),
         methods=paragraph,
         references=words.references_in(paragraph),
         options=methods.options(contents.result),
         command=shlex.join(contents.command),
         versions=methods.versions(),
     )
-    # The words to explain are those of the page's own text, and of the tables and views that its script draws.
-    of_script = f"{size_name(contents.result).replace('_', ' ')}, {'caveat' * bool(contents.n_with_caveats)}"
-    text = f"{_SCRIPTS_AND_TAGS.sub(' ', fill(data={}, words={}))} {of_script}"
-    return fill(data=data, words=words.words_in(text))
+    return fill(data=data, words=words.words_in(_text_to_explain(fill(data={}, words={}), contents)))
+
+
+def _text_to_explain(draft: str, contents: Contents) -> str:
+    """Return the text of a draft of the page, and the headings that its script will add."""
+    headings = [size_name(contents.result).replace("_", " "), "caveat" if contents.n_with_caveats else ""]
+    return " ".join([_SCRIPTS_AND_TAGS.sub(" ", draft), *headings])
 
 
 def _plural(n: int, what: str) -> str:
@@ -95,20 +101,28 @@ def _touches(contents: Contents, doubt: Told) -> str:
 
 def _cautions_of_clusters(contents: Contents) -> dict[int, str]:
     """Return, for each large cluster, why it may be no biology; an empty text where there is no such reason."""
-    found, trust, hits, (of_row, gene) = {}, contents.trust, contents.hits, contents.hit_pairs
-    own_pairs = [row + len(contents.result.rows) * genes for row, genes in enumerate(contents.result.targets())]
-    is_target = np.isin(of_row + len(contents.result.rows) * gene, np.concatenate(own_pairs))
-    passes = (hits["screen_qvalue"] <= contents.fdr).to_numpy() & ~is_target
-    has_caveat = ~hits["screen_hit"].to_numpy()
+    found, trust, (n_passing, n_with_caveats) = {}, contents.trust, _effects_on_other_genes(contents)
     for cluster, rows in zip(contents.overview.largest, contents.overview.of_all.members(), strict=False):
         lane = contents.lanes_of_clusters.get(cluster.number)
         sentences = [f"This cluster is little more than {lane}, and may be an effect of that."] if lane else []
         kinds = [one.kind for one in trust.doubts if len(one.rows) and trust.touched(one)[rows].mean() >= 0.5]
         sentences += [f"The warning on {kind} touches most of its members." for kind in dict.fromkeys(kinds)]
-        if 2 * np.count_nonzero(has_caveat[own := passes & np.isin(of_row, rows)]) > np.count_nonzero(own):
+        if 2 * n_with_caveats[rows].sum() > n_passing[rows].sum():
             sentences.append("Most of its members' hits on other genes have a caveat.")
         found[cluster.number] = " ".join(sentences)
     return found
+
+
+def _effects_on_other_genes(contents: Contents) -> tuple[Ints, Ints]:
+    """Count each row's pairs beyond its own targets that pass over the whole screen, and those with a caveat."""
+    result, hits, (rows, genes) = contents.result, contents.hits, contents.hit_pairs
+    own_pairs = np.ravel_multi_index(indicator(result.targets(), len(result.genes)).nonzero(), result.shape)
+    is_other = ~np.isin(np.ravel_multi_index((rows, genes), result.shape), own_pairs)
+    passes = is_other & (hits["screen_qvalue"] <= contents.fdr).to_numpy()
+    has_caveat = passes & ~hits["screen_hit"].to_numpy()
+    return np.bincount(rows[passes], minlength=len(result.rows)), np.bincount(
+        rows[has_caveat], minlength=len(result.rows)
+    )
 
 
 def _caption_of_map(contents: Contents) -> str:
@@ -157,7 +171,10 @@ def _numbers(contents: Contents) -> list[tuple[str, str, str]]:
     n_guides = pd.Series(dtype=float) if cells is None else cells["n_guides"][cells["n_guides"] > 0]
     moi = "high" if contents.result.facts.high_moi else "low"
     moi_name = f"MOI, with {n_guides.mean():.1f} guides a cell" if len(n_guides) else "MOI"
-    hits = {"in doubt": "hits, in doubt", "failed": "hits, not to be used"}.get(contents.trust.level, "hits")
+    n_in_doubt = of_rows["n_screen_hits"].to_numpy()[~contents.trust.is_spared].sum()
+    hits = {"in doubt": f"hits, {n_in_doubt:,} of them in doubt", "failed": "hits, not to be used"}.get(
+        contents.trust.level, "hits"
+    )
     rows = "perturbations × contexts" if contents.result.contexts else "perturbations"
     numbers = [
         (None if cells is None else len(cells), "cells", "All cells in the input."),
@@ -183,7 +200,10 @@ def _control_guides(n_hits: pd.Series) -> str:
         return f"None of the {len(checked):,} control guides got a hit when it was analysed like a perturbation."
     names = ", ".join(f"{name} ({n:,.0f})" for name, n in with_hits.head(_MOST_NAMED).items())
     others = " and others" * (len(with_hits) > _MOST_NAMED)
+    meaning = "A guide with many hits may be acting on some gene after all."
+    if 2 * len(with_hits) > len(checked):
+        meaning = "With so many, the cause is one that all guides share, and leaving some out will not help."
     return (
         f"Control guides that got hits when analysed like perturbations, with how many: {names}{others}. That is "
-        f"{len(with_hits):,} of {len(checked):,}. A guide with many hits may be acting on some gene after all."
+        f"{len(with_hits):,} of {len(checked):,}. {meaning}"
     )

@@ -19,14 +19,17 @@ from scpconf._questions.answers import size_name
 from scpconf._questions.check import held_out_name
 from scpconf._report import page_answers
 from scpconf._report.contents import Contents
+from scpconf._report.listed import ListedPairs
 from scpconf._result.result import Result
+from scpconf._util.messages import level
 from scpconf.core._threads import map_threads, slices
-from scpconf.core._types import Floats, Ints
+from scpconf.core._types import Floats, Ints, Texts
 
 # About what each table may add to the page, in bytes
 _ROOM = {"hits": 7_000_000, "perturbations": 2_000_000, "guides": 3_000_000, "readouts": 1_500_000}
 _ROOM_FOR_PAIRS, _ROOM_BY_GUIDE = 2_500_000, 2_500_000
 _IN_CLOUDS, _FEWEST_IN_A_CLOUD = 20_000, 12  # pairs that are no hits, in all the volcano plots and in each
+_IN_LISTED_CLOUDS = 100_000  # more, since a list is uneven over the rows, and seldom reaches its share
 _SIZES = ["size", "size_lower", "size_upper"]
 _OF_A_PAIR = ["row", "position", "n_cells", *_SIZES]
 _DECIMALS = {"activation": 1, "screen": 3}  # that the page shows of the columns that start so; 2 of any other
@@ -77,8 +80,9 @@ def of(contents: Contents, cautions: Mapping[int, str]) -> tuple[dict[str, Any],
     about = {
         "size": size_name(result).replace("_", " "),
         "activates": contents.activates,
-        "confidence": f"{1 - contents.alpha:.0%}",
+        "confidence": level(contents.alpha),
         "warning": contents.trust.warning,
+        "has_passed": contents.trust.has_passed,
         "cautions": cautions,
     }
     further = {"genes": _genes(contents), "clouds": _clouds(contents), "marks": page_answers.marks(contents)}
@@ -165,13 +169,11 @@ def _genes(contents: Contents) -> dict[str, object]:
     n_hits, n_possible = (
         np.bincount(contents.hit_pairs[1][own], minlength=len(result.genes)) for own in (is_hit, ~is_hit)
     )
-    others = [contents.var.index, *(contents.var[key] for key in (*SYMBOL_COLUMNS, *ID_COLUMNS) if key in contents.var)]
-    aliases = [np.array([text(name) if pd.notna(name) else "" for name in own], object) for own in others]
-    aliases = [np.where(own == shown, "", own) for own in aliases if (own != shown).any()]
-    own, empty = (slice(None), slice(0)) if columns is None else (columns.genes, columns.is_empty)
+    aliases = _aliases(contents.var, shown)
+    kept, empty = (slice(None), slice(0)) if columns is None else (columns.genes, columns.is_empty)
     return {
         "name": [str(name) for name in result.genes.shown],
-        "aliases": [names[own].tolist() for names in aliases],
+        "aliases": [names[kept].tolist() for names in aliases],
         "lack_symbols": all(
             pd.Index(names).astype(str).str.match(r"ENS|$").mean() > 0.9 for names in (shown, *aliases)
         ),
@@ -185,33 +187,47 @@ def _genes(contents: Contents) -> dict[str, object]:
     }
 
 
-def _clouds(contents: Contents) -> dict[str, object]:
-    """For each row, tested pairs that are no hits: (size, evidence) × 100, one after the other.
+def _aliases(var: pd.DataFrame, shown: Texts) -> list[Texts]:
+    """Return each further way to name all genes, with "" where a gene's name is missing or is the one `shown`."""
+    columns = [var.index, *(var[key] for key in (*SYMBOL_COLUMNS, *ID_COLUMNS) if key in var)]
+    namings = [np.array([text(name) if pd.notna(name) else "" for name in column], object) for column in columns]
+    return [np.where(names == shown, "", names) for names in namings if (names != shown).any()]
 
-    They are its listed pairs if there is a list. Of too many, the clearest and evenly spaced ones are kept.
-    """
-    result = contents.result
-    if (listed := contents.listed) is not None:
-        table = listed.measured.assign(row=listed.rows).query("answer in ('unchanged', 'open')")
-        most = max(5 * _IN_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD)
-        own = table.sort_values("pvalue").groupby("row").head(most).sort_values("row", kind="stable")
-        points = _points(len(result.rows), *(own[name].to_numpy() for name in ("row", size_name(result), "pvalue")))
-        return {"points": points, "is_sample": len(own) < len(table)}
+
+def _clouds(contents: Contents) -> dict[str, object]:
+    """For each row, tested pairs that are no hits: (size, evidence) × 100, one after the other."""
+    return (
+        _sampled_clouds(contents.result)
+        if contents.listed is None
+        else _listed_clouds(contents.result, contents.listed)
+    )
+
+
+def _listed_clouds(result: Result, listed: ListedPairs) -> dict[str, object]:
+    """Return the clouds of the listed pairs. Of too many, the clearest are kept."""
+    table = listed.measured.assign(row=listed.rows).query("answer in ('unchanged', 'open')")
+    most = max(_IN_LISTED_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD)
+    kept = table.sort_values("pvalue").groupby("row").head(most).sort_values("row", kind="stable")
+    points = _points(len(result.rows), *(kept[name].to_numpy() for name in ("row", size_name(result), "pvalue")))
+    return {"points": points, "is_sample": len(kept) < len(table)}
+
+
+def _sampled_clouds(result: Result) -> dict[str, object]:
+    """Return clouds of each row's clearest genes, and of evenly spaced ones."""
     tested, tests = np.flatnonzero((result.per_gene["status"] == "ok").any(axis=0)), Tests(result)
     n_genes = min(max(_IN_CLOUDS // len(result.rows), _FEWEST_IN_A_CLOUD), len(tested))
     spaced, n_clearest = tested[np.linspace(0, len(tested) - 1, n_genes).astype(np.int64)], n_genes // 4
 
-    def of_block(block: slice) -> Floats:
+    def of_block(block: slice) -> tuple[Ints, Ints, Floats]:
         """Return the rows, the genes and the p-values of the pairs that are kept of some rows."""
         tails, is_kept = tests.tails(block), np.zeros(result["de"][block].shape, dtype=bool)
         is_kept[:, spaced] = True
         evidence = np.where(result["de"][block], 0, np.abs(np.nan_to_num(tails.statistic)))
         np.put_along_axis(is_kept, np.argpartition(-evidence, n_clearest, axis=1)[:, :n_clearest], True, axis=1)
         lines, genes = np.nonzero(is_kept & ~result["de"][block] & ~np.isnan(tails.statistic))
-        return np.array([lines + block.start, genes, tails.pvalues(lines, genes)])
+        return lines + block.start, genes, tails.pvalues(lines, genes)
 
-    *pairs, p = np.hstack(map_threads(of_block, slices(*result.shape)))
-    rows, genes = np.array(pairs, np.int64)
+    rows, genes, p = map(np.concatenate, zip(*map_threads(of_block, slices(*result.shape)), strict=True))
     if fold_changes.has_fold_changes(result):
         size = fold_changes.log2_fold_changes(result, rows, genes).value
     else:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from scpconf._result.result import Result
-from scpconf._util.command_words import in_command_words, reword_by_sentence, steps_of
+from scpconf._util.command_words import Settings, in_command_words, reword_by_sentence, steps_of, with_flags
 from scpconf._util.findings import Finding
 from scpconf.core._types import Bools, Ints, Texts
 
@@ -48,6 +49,7 @@ class Trust:
     doubts: list[Told]
     adjustments: list[Told]
     n_rows: int
+    has_passed: bool  # whether the held-out controls did, whatever the findings
 
     @classmethod
     def of(cls, result: Result, found: Sequence[Finding], check: pd.DataFrame | str, command: Sequence[str]) -> Trust:
@@ -64,16 +66,22 @@ class Trust:
         adjustments = [told(one) for one in found if one.level != "doubt"]
         if isinstance(check, str):
             summary = reword_by_sentence(f"No check was made. {check}")
-            return cls(NOT_CHECKED, summary, "", [], doubts, adjustments, len(result.rows))
+            return cls(NOT_CHECKED, summary, "", [], doubts, adjustments, len(result.rows), False)
         summary, statistics = (reword_by_sentence(check.attrs[name]) for name in ("summary", "statistics"))
         steps = _steps(check.attrs["advice"], command)
-        return cls(check.attrs["level"], summary, statistics, steps, doubts, adjustments, len(result.rows))
+        level, has_passed = check.attrs["level"], not steps and check["verdict"].iloc[0] != "undecided"
+        return cls(level, summary, statistics, steps, doubts, adjustments, len(result.rows), has_passed)
 
     def touched(self, doubt: Told) -> Bools:
         """Mark the rows that a doubt is about."""
         return np.isin(np.arange(self.n_rows), doubt.rows) if len(doubt.rows) else np.ones(self.n_rows, dtype=bool)
 
-    @property
+    @cached_property
+    def is_spared(self) -> Bools:
+        """For each row, whether nothing puts it in doubt: neither the check nor a finding."""
+        return np.asarray(pd.isna(self.doubts_of_rows) & self.has_passed)
+
+    @cached_property
     def doubts_of_rows(self) -> Texts:
         """For each row, the kinds of the doubts that touch it, joined by commas; `None` where there are none."""
         kinds: list[dict[str, None]] = [{} for _ in range(self.n_rows)]
@@ -87,7 +95,7 @@ class Trust:
         """What to write wherever results are shown; empty where the verdict is sound."""
         return {
             "sound": "",
-            "in doubt": "These results are in doubt.",
+            "in doubt": f"{'Some of these' if self.is_spared.any() else 'These'} results are in doubt.",
             "failed": "The check failed: do not use these results.",
             NOT_CHECKED: "These results were not checked.",
         }[self.level]
@@ -100,14 +108,11 @@ def _steps(advice: str, command: Sequence[str]) -> list[Step]:
     ]
 
 
-def _with_options(command: Sequence[str], options: list[list[str]]) -> str:
-    """Return the command with some options added or changed, as a shell takes it."""
-    replaced, kept, is_dropped = {flag for flag, *_ in options if flag not in _ADD_UP} | {"--overwrite"}, [], False
+def _with_options(command: Sequence[str], settings: Settings) -> str:
+    """Return the command with some options added or changed, as a shell takes it. Its files come before its flags."""
+    replaced, groups = {flag for flag, _ in settings if flag not in _ADD_UP} | {"--overwrite"}, list[list[str]]([[]])
     for word in command:
-        if word.startswith("--"):
-            is_dropped = word.partition("=")[0] in replaced
-        if not is_dropped:
-            kept.append(word)
-        elif "=" in word or word == "--overwrite" or not word.startswith("--"):  # the dropped option ends here
-            is_dropped = False
-    return shlex.join([*kept, *(word for option in options for word in option), "--overwrite"])
+        groups += [[]] if word.startswith("--") else []
+        groups[-1].append(word)
+    kept = [word for group in groups if group[0].partition("=")[0] not in replaced for word in group]
+    return shlex.join([*kept, *(word for setting in settings for word in with_flags(*setting)), "--overwrite"])

@@ -12,6 +12,7 @@ _WORDS = (
         "A reason to distrust one hit: it needs one guide or one replicate, or goes away once a column such as the "
         "cell type is allowed for.",
     ),
+    ("Check", "the check", "Analysing controls like perturbations, to see whether they get false hits."),
     ("Cluster", "cluster", "Perturbations that move the same genes in the same direction."),
     (
         "Composition",
@@ -33,6 +34,7 @@ _WORDS = (
         "The share of a list that is expected to be false. A line's q-value is the smallest such share at which it "
         "makes the list.",
     ),
+    ("Feature", "features", "Anything that was counted in the cells: a gene, a guide or an antibody."),
     (
         "Held out",
         "held out",
@@ -59,6 +61,7 @@ _WORDS = (
     ),
     ("Multiplet", "multiplet", "A droplet with guides against several targets that were not meant to go together."),
     ("Null band", "null band", "The range of changes that harmless perturbations show on a gene."),
+    ("Pair", r"pairs?\b", "One perturbation and one gene."),
     ("Phenotype", "phenotype", "A perturbation has one if it moves any gene other than its own target."),
     ("Positive control", "positive control", "A pair that is known to move, and shows that the screen worked."),
     (

@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 
+Settings = list[tuple[str, list[str]]]  # flags of the command, each with its values
 # The arguments of the Python functions that the command has as options
 OPTIONS = (
     *("pert_key", "guide_key", "size_key", "batch_key", "context_key", "n_cells_key", "gene_symbols", "variance_layer"),
@@ -63,14 +65,24 @@ def reword_by_sentence(message: str) -> str:
     return draft.finish(" ".join([first, *(sentence for sentence in others if not _PYTHON_ONLY.search(sentence))]))
 
 
-def steps_of(advice: str) -> list[tuple[str, list[list[str]]]]:
-    """Reword advice sentence by sentence, each with the options that it gives values for, as words of a command line.
+def steps_of(advice: str) -> list[tuple[str, Settings]]:
+    """Reword advice sentence by sentence, each with the options that it says to set.
 
-    A sentence that only Python could follow is dropped.
+    A sentence that only Python could follow is dropped, and one that offers a choice sets nothing.
     """
-    draft = _Draft(advice)
-    sentences = [own for own in _BETWEEN_SENTENCES.split(draft.text) if own and not _PYTHON_ONLY.search(own)]
-    return [(draft.finish(f". {own}")[2:], draft.options_in(own)) for own in sentences]
+    draft, steps = _Draft(advice), []
+    for sentence in _BETWEEN_SENTENCES.split(draft.text):
+        if sentence and not _PYTHON_ONLY.search(sentence):
+            settings = draft.settings_in(sentence)
+            is_choice = len(settings) > 1 and (" or " in sentence or len(dict(settings)) < len(settings))
+            steps.append((draft.finish(sentence, opens_sentence=True), [] if is_choice else settings))
+    return steps
+
+
+def with_flags(flag: str, values: Iterable[object]) -> list[str]:
+    """Return the words that give an option each of some values. One that starts with a dash is joined to its flag."""
+    pairs = ([f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)] for value in values)
+    return [word for pair in pairs for word in pair]
 
 
 class _Draft:
@@ -78,23 +90,23 @@ class _Draft:
 
     def __init__(self, message: str) -> None:
         self._pieces: list[str] = []
-        self._options: dict[int, list[str]] = {}  # the words of each option that has a value, by its piece
+        self._settings: dict[str, tuple[str, list[str]]] = {}  # of each option that has a value, by its placeholder
         text = _QUOTED.sub(lambda quoted: self._set_aside(quoted[0]), message.replace("\x00", ""))
-        text = _ARGUMENT.sub(lambda argument: self._set_aside(self._as_option(argument)), text)
+        text = _ARGUMENT.sub(self._set_option_aside, text)
         for place, words in _PLACES.items():
             text = re.sub(place, words, text)
         self.text = text
 
-    def finish(self, text: str) -> str:
+    def finish(self, text: str, *, opens_sentence: bool = False) -> str:
         """Turn `self.text`, or a part of it, into plain prose with no placeholders and no backticks."""
         text = _LOWER_CASE_OPENING.sub(lambda word: word[0].capitalize(), text)
         text = re.sub(r"`(\w+)`", lambda name: name[1].replace("_", " "), text).replace("`", "")
-        return self._put_back(re.sub(rf"(?<=\. ){_PLACEHOLDER}", self._introduce_option, text))
+        opening = r"(?:^|(?<=\. ))" if opens_sentence else r"(?<=\. )"
+        return self._put_back(re.sub(opening + _PLACEHOLDER, self._introduce_option, text))
 
-    def options_in(self, text: str) -> list[list[str]]:
+    def settings_in(self, text: str) -> Settings:
         """Return the options with values in a part of `self.text`."""
-        pieces = (int(placeholder[1:-1]) for placeholder in re.findall(_PLACEHOLDER, text))
-        return [self._options[piece] for piece in pieces if piece in self._options]
+        return [self._settings[found] for found in re.findall(_PLACEHOLDER, text) if found in self._settings]
 
     def _set_aside(self, piece: str) -> str:
         """Keep a piece from being reworded further, and return its placeholder."""
@@ -105,17 +117,19 @@ class _Draft:
         """Replace each placeholder with its piece."""
         return re.sub(_PLACEHOLDER, lambda placeholder: self._pieces[int(placeholder[0][1:-1])], text)
 
-    def _as_option(self, argument: re.Match[str]) -> str:
-        """Spell an argument as on the command line: `normalize=True` becomes `--normalize yes`."""
+    def _set_option_aside(self, argument: re.Match[str]) -> str:
+        """Return the placeholder of an argument as an option, and note the values that it is given."""
         flag = f"--{(argument[1] or argument[2]).replace('_', '-')}"
+        placeholder = self._set_aside(self._as_option(flag, argument))
         if argument[3] and argument[0] not in _FLAGS:
             with suppress(ValueError, SyntaxError):  # a long name may have been cut short
                 given = ast.literal_eval(self._put_back(argument[3]))
-                spelled = next((word for word, meant in WORDS.items() if given is meant), given)
-                self._options[len(self._pieces)] = [
-                    flag,
-                    *map(str, spelled if isinstance(spelled, list) else [spelled]),
-                ]
+                given = next((word for word, meant in WORDS.items() if given is meant), given)
+                self._settings[placeholder] = flag, list(map(str, given if isinstance(given, list) else [given]))
+        return placeholder
+
+    def _as_option(self, flag: str, argument: re.Match[str]) -> str:
+        """Spell an argument as on the command line: `normalize=True` becomes `--normalize yes`."""
         value = self._put_back(argument[3] or "").strip("[]").replace("', '", "' '")
         value = next((word for word, meant in WORDS.items() if value == repr(meant)), value)
         value = re.sub(r"^'([\w.+-]+)'$", r"\1", value)

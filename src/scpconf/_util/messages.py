@@ -72,3 +72,8 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     names = [quoted(item) for item in items]
     shown = ", ".join(names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def level(alpha: float) -> str:
+    """Return the level of intervals that miss a share `alpha`, as in "97.5%"."""
+    return f"{100 * (1 - alpha):g}%"

@@ -18,7 +18,8 @@ for (const line of records(data.by_guide)) {
   (hit.by_guide ??= []).push(line);
 }
 
-// The line of a pair that is no hit of the whole screen; null for one that is. `isCut` says that hits are missing here.
+// Returns the line of a pair that does not pass over the whole screen; null for one that does, with or without a caveat.
+// `isCut` says that some hits are not on this page.
 function withoutHit(row, position, isCut) {
   const at = pairAt({ row, position });
   if (hitAt.get(at)?.passes) return null;

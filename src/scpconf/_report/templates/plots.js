@@ -49,16 +49,16 @@ function offerToSave(figure, name) {
 }
 
 // A picture with an axis of effect sizes that spans zero and the finite `values`. An infinite one runs to the edge.
-function chart({ title, key, caption, height, left, values }) {
+function chart({ title, key, caption, height, left, values, warning }) {
   const [figure, bottom] = [add(byId("view-chart"), "figure"), TOP + height];
-  const whole = bottom + 36 + (about.warning ? 14 : 0);
+  const whole = bottom + 36 + (warning ? 14 : 0);
   const style = { "font-family": "system-ui, sans-serif", "font-size": 11, fill: INK };
   const svg = shape(figure, "svg", { viewBox: `0 0 ${WIDTH} ${whole}`, role: "img", "aria-label": title, ...style });
   shape(svg, "rect", { width: WIDTH, height: whole, fill: "white" });
   shape(svg, "text", { x: 2, y: 13, "font-size": 13, "font-weight": "bold" }, short(title, 44));
   const keys = shape(svg, "text", { x: 2, y: 29 });
   key.forEach(([words, colour], k) => shape(keys, "tspan", { fill: colour, dx: k ? 10 : 0 }, words));
-  if (about.warning) shape(svg, "text", { x: 2, y: whole - 3, fill: "#b3261e" }, about.warning);
+  if (warning) shape(svg, "text", { x: 2, y: whole - 3, fill: "#b3261e" }, warning);
   add(figure, "figcaption", caption);
   offerToSave(figure, title);
   const finite = values.filter(Number.isFinite);
@@ -93,7 +93,7 @@ function nameSome(svg, points, left) {
   }
 }
 
-function drawVolcano(name, flat, lines) {
+function drawVolcano(name, flat, lines, warning = about.warning) {
   const cloud = Array.from({ length: flat.length / 2 }, (_, k) => ({ size: flat[2 * k] / 100, evidence: flat[2 * k + 1] / 100 }));
   const drawn = lines.filter((line) => Number.isFinite(line.size) && line.evidence !== null);
   const all = [...cloud, ...drawn];
@@ -101,7 +101,7 @@ function drawVolcano(name, flat, lines) {
   const kind = isListed ? "listed genes" : "genes";
   const others = data.clouds.is_sample ? `a sample of the other ${kind}, with the clearest among them` : `the other ${kind}`;
   const [caption, key] = [cloud.length ? `Grey points are ${others}.` : "", [...keyOf(drawn), ...(cloud.length ? [["● others", "#888888"]] : [])]];
-  const [svg, x] = chart({ title: `Effects of ${name}`, key, caption, height: 236, left: 42, values: all.map((line) => line.size) });
+  const [svg, x] = chart({ title: `Effects of ${name}`, key, caption, height: 236, left: 42, values: all.map((line) => line.size), warning });
   const top = 1.08 * all.reduce((most, line) => Math.max(most, line.evidence), 2);
   const y = (value) => TOP + 232 - (228 * value) / top;
   for (const tick of ticks(0, top)) shape(svg, "text", { x: 38, y: y(tick) + 4, "text-anchor": "end" }, `${tick}`);
@@ -112,7 +112,7 @@ function drawVolcano(name, flat, lines) {
 }
 
 // The clearest lines with their confidence intervals, and behind each, if asked for, its null band.
-function drawIntervals(title, lines, label, hasBands) {
+function drawIntervals(title, lines, label, hasBands, warning = about.warning) {
   const drawn = lines.filter((line) => line.size !== null).slice(0, MOST_INTERVALS).sort((a, b) => a.size - b.size);
   if (!drawn.length) return;
   hasBands &&= drawn.some((line) => line.band_lower !== null);
@@ -122,7 +122,7 @@ function drawIntervals(title, lines, label, hasBands) {
   const key = [...keyOf(drawn), ...(hasBands ? [["■ null band", "#56a0d0"]] : [])];
   const most = label === "name" ? 22 : LONGEST_NAME;
   const left = 10 + LETTER * Math.max(...drawn.map((line) => short(line[label], most).length));
-  const [svg, x] = chart({ title, key, caption, height: 17 * drawn.length + 6, left, values: drawn.flatMap(ends) });
+  const [svg, x] = chart({ title, key, caption, height: 17 * drawn.length + 6, left, values: drawn.flatMap(ends), warning });
   drawn.forEach((line, k) => {
     const y = TOP + 17 * k + 10;
     const stretch = (from, to, stroke, width) => shape(svg, "path", { d: `M${x(from)} ${y}H${x(to)}`, stroke, "stroke-width": width });

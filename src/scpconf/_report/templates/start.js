@@ -22,9 +22,15 @@ for (const command of document.querySelectorAll("pre.command")) {
 const [view, pageTitle] = [byId("view"), document.title];
 let openView = "";
 
+// Returns a text that tells one view from another, and is empty where an address names none.
+function keyOfView(own) {
+  const parts = VIEWS.map((name) => own.get(name) ?? "");
+  return parts.some((part) => part.trim()) ? JSON.stringify(parts) : "";
+}
+
 function followAddress() {
   const own = address();
-  const wanted = VIEWS.map((name) => own.get(name) ?? "").join("\n").trim() && JSON.stringify(VIEWS.map((name) => own.get(name)));
+  const wanted = keyOfView(own);
   if (location.hash.includes("=") || !location.hash) for (const table of tables.values()) table.restore();
   if (wanted === openView) return;
   openView = wanted;

@@ -16,7 +16,7 @@ const COLUMNS = {
   gene: { heading: "Gene", help: "The gene whose expression was measured.", view: (line) => geneView(line.gene, line.position) },
   control: { heading: "Control guide", help: "A guide that should do nothing.", view: (line) => ({ control: line.control }) },
   guide: { heading: "Guide", help: "One of the guides against this target." },
-  has_phenotype: { heading: "Phenotype", help: "Whether it moved a gene other than its own target.", format: (value) => (value ? "yes" : "no") },
+  has_phenotype: { heading: "Phenotype", help: "Whether it moved a gene other than its own target, with or without a caveat.", format: (value) => (value ? "yes" : "no") },
   cluster: { heading: "Cluster", help: "Perturbations with one number act alike. Only those with a phenotype have one.", format: String, isMinor: true },
   readout: { heading: "Readout", help: "The gene set, protein, score or cell state." },
   change: { heading: "Change", help: `The measured change, ${within}.`, format: fixed, ends: ["change_lower", "change_upper"] },
@@ -44,6 +44,7 @@ const COLUMNS = {
 };
 
 const OF_READOUTS = ["readout", "change", "unit", "screen_qvalue", "caveat"];
+const isWeak = (line) => isPossible(line) || Boolean(line.doubt);
 const has = (line, name) => line[name] !== null && line[name] !== undefined;
 
 function shown(line, name) {
@@ -86,25 +87,35 @@ function search(lines, names, query, isExact) {
 // For each table's place, the functions that take its search from the address, and that fill it for printing or not.
 const tables = new Map();
 
-function drawSearch(parent, texts, onChange) {
+function addCheckbox(form, text) {
+  const label = add(form, "label");
+  const box = Object.assign(add(label, "input"), { type: "checkbox" });
+  label.append(` ${text}`);
+  return box;
+}
+
+// Draws a table's search, and keeps it in the address. `hasWeak` says that some lines have a warning or are no hits.
+function drawSearch(parent, texts, hasWeak, onChange) {
   const [form, id] = [add(parent, "div", "", "search on-screen"), parent.id];
   const query = Object.assign(add(form, "input"), { type: "search", placeholder: "Search", ariaLabel: "Search this table" });
   const scope = Object.assign(add(form, "select"), { ariaLabel: "Column to search", hidden: texts.length < 2 });
   scope.append(new Option("in any column", ""), ...texts.map((name) => new Option(`in ${COLUMNS[name].heading}`, name)));
-  const label = add(form, "label");
-  const isExact = Object.assign(add(label, "input"), { type: "checkbox" });
-  label.append(" whole names");
+  const [isExact, isSure] = [addCheckbox(form, "whole names"), addCheckbox(form, "hide grey and tinted lines")];
+  isSure.parentNode.hidden = !hasWeak;
+  const state = () => ({ [id]: query.value, [`${id}-in`]: scope.value, [`${id}-exact`]: isExact.checked ? "1" : "", [`${id}-sure`]: isSure.checked ? "1" : "" });
   form.oninput = () => {
-    history.replaceState(null, "", changedAddress({ [id]: query.value, [`${id}-in`]: scope.value, [`${id}-exact`]: isExact.checked ? "1" : "" }));
+    history.replaceState(null, "", changedAddress(state()));
     onChange();
   };
+  // Takes the search from the address, and returns whether that changed it.
   const restore = () => {
-    const own = address();
-    const before = [query.value, scope.value, isExact.checked].join();
-    [query.value, scope.value, isExact.checked] = [own.get(id) ?? "", texts.includes(own.get(`${id}-in`)) ? own.get(`${id}-in`) : "", own.has(`${id}-exact`)];
-    return before !== [query.value, scope.value, isExact.checked].join();
+    const [own, before] = [address(), JSON.stringify(state())];
+    [query.value, scope.value] = [own.get(id) ?? "", texts.includes(own.get(`${id}-in`)) ? own.get(`${id}-in`) : ""];
+    [isExact.checked, isSure.checked] = [own.has(`${id}-exact`), own.has(`${id}-sure`)];
+    return before !== JSON.stringify(state());
   };
-  return { form, restore, of: (lines) => search(lines, scope.value ? [scope.value] : texts, query.value, isExact.checked) };
+  const of = (lines) => search(isSure.checked ? lines.filter((line) => !isWeak(line)) : lines, scope.value ? [scope.value] : texts, query.value, isExact.checked);
+  return { form, restore, of };
 }
 
 function drawTable(parent, lines, names, printed = PRINTED_LINES) {
@@ -113,7 +124,7 @@ function drawTable(parent, lines, names, printed = PRINTED_LINES) {
   if (!lines.length) return add(parent, "p", "None.", "note");
   names = names.filter((name) => lines.some((line) => has(line, name)));
   const texts = names.filter((name) => !COLUMNS[name].format);
-  const finder = drawSearch(parent, texts, () => fill());
+  const finder = drawSearch(parent, texts, lines.some(isWeak), () => fill());
   finder.form.hidden = lines.length <= LINES && parent.closest("dialog") !== null;
   const table = add(add(parent, "div", "", "scroll"), "table");
   const head = add(add(table, "thead"), "tr");

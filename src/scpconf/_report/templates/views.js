@@ -7,10 +7,10 @@ function showPart(name, lines, columns) {
 }
 
 // Empties the view, and gives it its name, its first sentences and the verdict.
-function startView(name, facts, doubt = null) {
+function startView(name, facts, ofWarnings = "") {
   byId("view-name").textContent = name;
   byId("view-facts").textContent = facts.join(" ");
-  const caution = [about.warning, doubt && `The warning on ${doubt} touches this perturbation.`].filter(Boolean);
+  const caution = [about.warning, ofWarnings].filter(Boolean);
   Object.assign(byId("view-caution"), { textContent: caution.join(" "), hidden: !caution.length });
   for (const id of ["view-chart", "view-neighbours"]) byId(id).replaceChildren();
   for (const part of ["guides", "readouts", "hits", "others"]) byId(`view-${part}-part`).hidden = true;
@@ -42,10 +42,12 @@ function showPerturbation(name) {
   const facts = [line.n_cells === null ? "" : `It has ${counted(line.n_cells, "cell")}.`, ofHits(lines, line.n_screen_hits, line.n_possible)];
   if (has(line, OF_TARGET)) facts.push(`${target} of ${line.target}: ${shown(line, OF_TARGET)}${interval(line, OF_TARGET)}.`);
   else if (line.target === null) facts.push("Its target is not among the measured genes.");
-  startView(line.name, facts, line.doubt);
+  const isSpared = about.warning && about.has_passed && !line.doubt;
+  startView(line.name, facts, line.doubt ? `The warning on ${line.doubt} touches this perturbation.` : isSpared ? "No warning touches this perturbation, so its hits can be used." : "");
   nameNeighbours(line);
-  drawVolcano(line.name, data.clouds.points[line.row], lines);
-  drawIntervals(`Clearest hits of ${line.name}`, lines, "gene", false);
+  const warning = isSpared ? "" : about.warning.replace("Some of these", "These");
+  drawVolcano(line.name, data.clouds.points[line.row], lines, warning);
+  drawIntervals(`Clearest hits of ${line.name}`, lines, "gene", false, warning);
   if (own(guides).length) showPart("guides", own(guides), ["guide", "n_cells", OF_TARGET, "n_hits", "agreement", "relative_strength"]);
   if (byId("readouts")) showPart("readouts", own(readouts), OF_READOUTS);
   if (lines.length) showPart("hits", lines, ["gene", "size", "by_guide", "screen_qvalue", "caveat"]);
