@@ -126,7 +126,7 @@ def links(rng: np.random.Generator) -> Iterator[Line]:
     for kind, table in ((kind, pd.concat(own)) for kind, own in tables.items()):
         sizes = table["log2_fold_change"]
         yield {"lines": kind, "n": len(table), "median": sizes.median(), "coverage": covers(table, -0.5).mean()}
-    for _ in range(60):
+    for _ in range(200):
         chosen = free.query("detectable < 3").sample(2, random_state=rng)
         adata = with_hits(with_links(screen, chosen, -chosen["detectable"], rng), pairs)
         table = sc_cp.get.effects(adata).merge(chosen[["target", "gene"]].rename(columns={"target": "perturbation"}))

@@ -62,6 +62,7 @@ CORRECTIONS = {
     "the check's random groups are measured together": ("no guides", r"check\.(?!verdict).*"),
     "held-out control guides keep the variance of all controls": ("shallow perturbations", r"check\.(?!verdict).*"),
     "genes that get no test have no say in the shrinkage": ("empty genes", r"shrunk\.(shrunk.*|sign_error)"),
+    "a hit's shrunk size is its size given that it is real": (".*", r"shrunk\.(shrunk.*|sign_error)"),
     "an interaction's error is that of each row's own controls": (
         "high MOI.*",
         r"interactions\.(standard_error|pvalue|qvalue)",

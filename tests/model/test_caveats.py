@@ -169,7 +169,7 @@ def test_the_command_counts_hits_with_a_caveat_apart(tmp_path, capsys):
     hits = pd.read_csv(tmp_path / "out" / "hits.csv").query("screen_qvalue <= 0.05")
     n_caveats = hits["rests_on"].count()
     assert n_caveats > 20
-    assert f"the screen has {len(hits) - n_caveats} hits. That leaves out {n_caveats} with a caveat" in capsys.readouterr().out
+    assert f"has {len(hits) - n_caveats} hits. That leaves out {n_caveats} with a caveat" in capsys.readouterr().out
     assert "rests on D2" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 

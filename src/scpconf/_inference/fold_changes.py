@@ -241,6 +241,8 @@ def _shrunk(evidence: Counts, block: Ints, places: Ints, genes: Ints, alpha: flo
     if record.get("hits_are_real"):  # a result of an earlier release stays as it was
         plain, side_of_hits = _as_measured(evidence, block, places, genes, alpha), np.sign(z) * result["de"][pairs]
         estimate, posterior = as_a_change(estimate, posterior, (plain.lower, plain.upper), side_of_hits)
+        with_plain = np.minimum(posterior[0], plain.lower), np.maximum(posterior[1], plain.upper)
+        posterior = tuple(np.where(result["de"][pairs], with_plain, posterior))
     lower, upper = at_every_size(posterior, means.bounds(-special.ndtri(alpha)), np.sign(z), is_sure)
     found = Estimates(np.clip(estimate, lower, upper), lower, upper)
     if record.get("listed_prior") == "none":

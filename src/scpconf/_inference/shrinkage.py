@@ -125,7 +125,8 @@ def _hold_at_every_size(result: Result, pairs: dict[str, Floats], alpha: float) 
             as_measured = 1 - 1 / (1 + np.square(np.square(effect / (_HALF_UNSHRUNK_Z * error))))
         for values, offset in ((estimate, 0), (lower, -two_sided), (upper, two_sided)):
             values += as_measured * (effect + offset * error - values)
-        spread[rows], reach = (upper - lower) / (2 * two_sided), one_sided * error
+        # A hit's posterior follows its own cells, so it is no fixed guess, and needs their two-sided bounds.
+        spread[rows], reach = (upper - lower) / (2 * two_sided), error * np.where(is_hit, two_sided, one_sided)
         side = np.sign(np.where(is_hit, tests.statistic(rows), estimate))
         is_sure, before, hits = is_hit | (sign_error < alpha / 2), np.sign(estimate), np.nonzero(is_hit)
         plain = effect[hits] - two_sided * error[hits], effect[hits] + two_sided * error[hits]

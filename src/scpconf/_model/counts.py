@@ -74,12 +74,17 @@ class FoldChangeScale:
         self.means, self._facts, self._log_counts = means, result.facts, None
         if has_means(result) and result.facts.from_counts:
             self._log_counts = np.log(np.maximum(control_counts(result)[0][context], 1e-30))
-            one = one_count(result)[result.by_context()[context]][0]
+            self._one_count = one = one_count(result)[result.by_context()[context]][0]
             self._curve = np.log(one * _EXPECTED_COUNTS), np.log(mean_log(one * _EXPECTED_COUNTS, one))
 
     def effect(self, genes: Rows, log2_fold_change: Floats | float) -> Floats:
         """Return the change in the analysed values that a fold change of some genes makes."""
         mean, unit, log_fold = self.means[genes], self._facts.to_natural_log, np.log(2) * log2_fold_change
+        if self._log_counts is not None and np.ndim(log_fold) == 0:  # so few values need no table
+            before, after = (
+                mean_log(np.exp(self._log_counts[genes] + shift), self._one_count) for shift in (0, log_fold)
+            )
+            return np.asarray(mean * (after / before - 1))
         if self._log_counts is not None:
             before, after = (np.interp(self._log_counts[genes] + shift, *self._curve) for shift in (0, log_fold))
             return np.asarray(mean * np.expm1(after - before))

@@ -64,8 +64,8 @@ def predictors(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.annotate(held, (1, place), xycoords=("axes fraction", "data"), va="center", size=_style.SMALL)
     first = table.iloc[0]
     note = (
-        f"{100 * (1 - first['alpha']):g}% intervals of {first['n_perturbations']:,} hidden perturbations. On the right: what "
-        "the recalibrated ones held of all effects, and of the strongest tenth's."
+        f"{100 * (1 - first['alpha']):g}% intervals of {first['n_perturbations']:,} hidden perturbations. "
+        "On the right: what the recalibrated ones held of all effects, and of the strongest tenth's."
     )
     _style.describe(
         ax, "Models against the mean effect", [note], x="Width ÷ that around the mean effect", y="", key=key
