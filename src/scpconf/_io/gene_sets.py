@@ -103,6 +103,8 @@ def _read_gmt(path: Path, genes: Container[str]) -> dict[str, dict[str, str]]:
     n_others = sum(field in genes for fields in lines.values() for field in fields[2:3])
     first_gene, sets = 1 if n_with_a_gene > n_others / 2 else 2, dict[str, dict[str, str]]()
     for number, (name, *_) in lines.items():
+        if not name and any(lines[number]):
+            raise file_error(path, number, f"its first field is empty. {_HOW_TO_WRITE_GMT}")
         parts = (field.partition(",") for field in lines[number][first_gene:] if field)
         own = {gene: weight or "1" for gene, _, weight in parts}
         if sets.setdefault(name, own) != own:

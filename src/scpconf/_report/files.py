@@ -17,6 +17,7 @@ from scpconf._report import figures
 from scpconf._report.contents import Contents
 from scpconf._report.folder import PAGE
 from scpconf._report.page import render
+from scpconf._report.trust import NOT_CHECKED
 from scpconf._result import store
 
 _OF_RESULTS = ("hits", "pairs", "differences", "readouts", "perturbations", "guides")
@@ -33,6 +34,9 @@ def files_of(contents: Contents, title: str) -> dict[str, Callable[[Path], objec
     """
     tables = {name: getattr(contents, name) for name in _TABLES}
     tables |= {name: _with_verdict(tables[name], contents) for name in _OF_RESULTS if tables[name] is not None}
+    if (readouts := contents.readout_tables) is not None and isinstance(readouts.check, pd.DataFrame):
+        levels = readouts.check.attrs["level"], contents.trust.level
+        tables["readouts"]["verdict"] = min(levels, key=["failed", "in doubt", NOT_CHECKED, "sound"].index)
     drawn = figures.draw(contents)
     page = render(contents, title, drawn).encode("utf-8", "replace")  # a file's name need not be Unicode
     return {
