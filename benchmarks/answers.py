@@ -126,8 +126,9 @@ def links(rng: np.random.Generator) -> Iterator[Line]:
     for kind, table in ((kind, pd.concat(own)) for kind, own in tables.items()):
         sizes = table["log2_fold_change"]
         yield {"lines": kind, "n": len(table), "median": sizes.median(), "coverage": covers(table, -0.5).mean()}
-    for _ in range(200):
-        chosen = free.query("detectable < 3").sample(2, random_state=rng)
+    shuffled = free.query("detectable < 3").sample(frac=1, random_state=rng)
+    for start in range(0, len(shuffled), 2):  # each pair once, since a pair keeps its own noise in every draw
+        chosen = shuffled.iloc[start : start + 2]
         adata = with_hits(with_links(screen, chosen, -chosen["detectable"], rng), pairs)
         table = sc_cp.get.effects(adata).merge(chosen[["target", "gene"]].rename(columns={"target": "perturbation"}))
         found += list(table["answer"] == "down")
