@@ -1,9 +1,12 @@
+import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from screens import covered, guided, moments, run, snapshot
 
 import scpconf as sc_cp
+from scpconf.core._shared_controls import expected_coverage
 
 
 def test_the_check_fails_on_guide_noise_unless_it_is_allowed_for():
@@ -81,3 +84,17 @@ def test_narrow_bands_alone_fail_the_check():
     adata.X[(adata.obs["perturbation"] == "control").to_numpy()] *= 2  # so that controls scatter more than the rest
     line = sc_cp.tl.check_calibration(adata, noise="cells", fdr=1e-6).iloc[0]
     assert (line["verdict"], line["share_with_hits"]) == ("fail", 0)
+
+
+def test_few_controls_beside_large_perturbations_do_not_fail_a_flawless_screen():
+    labels = np.repeat([*(f"P{k}" for k in range(40)), "control"], 180)
+    values = np.random.default_rng(11).normal(size=(len(labels), 150))
+    table = sc_cp.tl.check_calibration(ad.AnnData(values, pd.DataFrame({"perturbation": labels}).rename(index=str)))
+    assert table["verdict"][0] == "pass"
+    assert table["coverage"][0] == pytest.approx(0.85, abs=0.02)
+    assert "can be expected to reach only 85%" in table.attrs["statistics"]
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 0.8])
+def test_a_group_like_the_calibrating_ones_is_expected_at_the_conformal_level(share):
+    assert expected_coverage(np.full(12, share), np.array([share]), 0.1) == pytest.approx([12 / 13], abs=0.005)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import screens
+from doubtful_screens import with_fault
 from scipy import io, sparse
 
 import scpconf as sc_cp
@@ -213,3 +214,13 @@ def test_real_screens(public):
     assert main(["run", "gasperini.h5ad", "--guides", "guide_counts", "--size-key", "gene_n_umis", "--out", "g"]) == 0
     hits = pd.read_csv("g/hits.csv").rename(columns={"perturbation": "target"})
     assert len(hits.merge(adata.uns["positive_control_pairs"].astype(str), on=["target", "gene"])) >= 8
+
+
+def test_a_result_that_is_analysed_anew_remembers_its_failed_check(capsys):
+    with_fault("clones").write_h5ad("screen.h5ad")
+    assert main(["run", "screen.h5ad", "--noise", "cells", "--out", "first", "--quiet"]) == 0
+    assert "The check failed" in capsys.readouterr().out
+    for source, folder, options in (("first", "second", ["--fdr", "0.01"]), ("second", "third", [])):
+        assert main(["run", f"{source}/result.h5ad", "--out", folder, "--quiet", *options]) == 0
+        assert "The verdict on this result was 'failed'" in capsys.readouterr().out
+        assert set(pd.read_csv(f"{folder}/hits.csv")["verdict"]) == {"not checked"}

@@ -169,11 +169,12 @@ def _fit_on_controls(result: Result, context: int, rows: Ints) -> tuple[Floats, 
     sampling, weight = noise_scale(n, n_control) ** 2, concentration(guides)[lines]
     off_target = _guide_noise.off_target(values**2 / sampling, usable)
     if len(names := guides["guide"].iloc[lines[off_target.any(axis=1)]].tolist()):
+        who = f"guide {listing(names)} stands" if len(names) == 1 else f"guides {listing(names)} stand"
         problem = (
-            f"The control guide {listing(names)} stands out from the others on "
+            f"The control {who} out from the others on "
             f"{listing(result.genes.shown[off_target.any(axis=0)])}, as by an effect off its target."
         )
-        remedy = "It was left out of the estimate of the noise between guides."
+        remedy = f"{'It was' if len(names) == 1 else 'They were'} left out of the estimate of the noise between guides."
         findings.mendable(bool(result.asked.adjust), "control guide", problem, remedy, names)
     if not result.asked.adjust:
         return _guide_noise.fit_ratios(values**2, usable, sampling, weight, lost_df=1)

@@ -46,11 +46,9 @@ def why_not(run: Run) -> str | None:
     if isinstance(stored, pd.DataFrame):
         return None
     if run.standalone and run.result.readout_units is not None:
-        return (
-            stored or "These readouts were analysed anew since their check, and hold no cells. Run `tl.readouts` again."
-        )
+        return stored or "These readouts hold no cells. Run `tl.readouts` again."
     if not run.holds_values:
-        return "The check runs the analysis again, and this object holds no cells. Pass the screen."
+        return stored or "The check runs the analysis again, and this object holds no cells. Pass the screen."
     if facts.against != "control" and not facts.high_moi:
         return "The check holds out control cells, and this analysis has none. Name a `control`."
     if facts.rows_are != "cells" and len(run.result.control_guides) < FEWEST_CONTROL_GUIDES:
@@ -89,7 +87,7 @@ def check(run: Run, keywords: Params, seed: int) -> pd.DataFrame:
                 zip(design.rows["perturbation"], np.where(guide_of_row < 0, "calibration", "test"), strict=True)
             )
             runner.update(trial, INTERVALS, replace(options, split=split), changes)
-            held_out.append(HeldOut.of(narrowed(trial.result)))
+            held_out.append(HeldOut.of(narrowed(trial.result), options.alpha))
             del trial  # before the next one is made
     if not held_out:
         raise ValueError("There are too few control cells to hold out a group of `min_cells`. Lower `min_cells`.")

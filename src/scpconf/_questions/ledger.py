@@ -76,10 +76,12 @@ def _of_guides(run: Run, is_used: Bools) -> Iterator[Entry]:
         n_all, n_used = (np.bincount(own[own >= 0], minlength=len(names)) for own in (codes, codes[is_used]))
     else:
         return
-    yield Entry("guides", int(np.count_nonzero(n_used)), True)
+    is_excluded = pd.Index(names).isin(run.result.asked.excluded_guides)
+    yield Entry("guides", int(np.count_nonzero((n_used > 0) & ~is_excluded)), True)
     for reason, marked in {
-        "no cell has it": n_all == 0,
-        "its cells were left out": (n_all > 0) & (n_used == 0),
+        "left out, as asked": is_excluded,
+        "no cell has it": (n_all == 0) & ~is_excluded,
+        "its cells were left out": (n_all > 0) & (n_used == 0) & ~is_excluded,
     }.items():
         if marked.any():
             yield Entry("guides", int(marked.sum()), False, reason, names=tuple(np.array(names, object)[marked]))

@@ -17,6 +17,7 @@ from scpconf._result.empty_genes import narrowed
 from scpconf._result.result import Result
 from scpconf._util.messages import level, listing
 from scpconf.core._metrics import row_totals, summarise
+from scpconf.core._shared_controls import expected_coverage
 from scpconf.core._threads import map_threads
 from scpconf.core._types import Bools, Floats, Ints, Texts
 
@@ -46,10 +47,11 @@ class HeldOut:
     pvalue: Floats
     expression: Ints  # the third of the genes, by the controls' mean
     size: Floats  # of each hit, as a log2 fold change if the values have one
+    shortfall: Floats  # of each row's coverage, which its size alone explains
 
     @classmethod
-    def of(cls, result: Result) -> HeldOut:
-        """The test rows of a result."""
+    def of(cls, result: Result, alpha: float) -> HeldOut:
+        """Return the test rows of a result, whose bands have the level 1 − `alpha`."""
         rows = np.flatnonzero(result.has_role("test"))
         tests, genes = Tests(result), np.arange(len(result.genes))
         pvalue = np.array(
@@ -70,7 +72,22 @@ class HeldOut:
             pvalue=pvalue,
             expression=third[result.row_context[rows]],
             size=size,
+            shortfall=_shortfall(result, alpha)[rows],
         )
+
+
+def _shortfall(result: Result, alpha: float) -> Floats:
+    """Return how far each test row's coverage would fall below its level in a flawless screen with these sizes.
+
+    Held-out controls are often much smaller than the perturbations. That matters where there are few controls.
+    """
+    sizes = result.rows.reindex(columns=["n_cells", "n_control"]).to_numpy(np.float64)
+    from_controls, shortfall = sizes[:, 0] / sizes.sum(axis=1), np.zeros(len(sizes))
+    for context in range(result.n_contexts):
+        is_usable = (result.row_context == context) & (from_controls < 1)
+        calibrates, is_tested = (is_usable & result.has_role(role) for role in ("calibration", "test"))
+        shortfall[is_tested] = 1 - alpha - expected_coverage(from_controls[calibrates], from_controls[is_tested], alpha)
+    return np.maximum(shortfall, 0)
 
 
 def report(
@@ -90,9 +107,10 @@ def report(
         table.loc[0, "verdict"] = "in doubt"
     n_hits = pd.Series(held_out.called.sum(axis=1), guides)[~is_excused].sort_values(ascending=False, kind="stable")
     n_hits = n_hits[n_hits > 0].groupby(level=0, sort=False).sum() if nulls == "control guides" else n_hits[:0]
+    shortfall, has_contexts = float(held_out.shortfall.mean()), whole.n_contexts > 1
     words = {
-        "summary": _summary(table, doubts, has_false_hits=_has_many_hits(table.iloc[0], fdr)),
-        "statistics": _statistics(table, n_hits.index.tolist(), excused, has_contexts=whole.n_contexts > 1),
+        "summary": _summary(table, doubts, excused, has_false_hits=_has_many_hits(table.iloc[0], fdr)),
+        "statistics": _statistics(table, n_hits.index.tolist(), excused, shortfall, has_contexts=has_contexts),
         "advice": _advice(table, whole, n_hits, len(set(guides)), bool(doubts)),
     }
     table.attrs = {
@@ -157,7 +175,8 @@ def _line(held_out: HeldOut, pairs: Bools, alpha: float, fdr: float, rng: np.ran
     df = max(n_groups - 1, 1)
     reach = (bands["coverage_high"] - bands["coverage"]) * special.stdtrit(df, 0.975) / 1.96 * np.sqrt(1 + 1 / df)
     # The level is promised for all bands together, so the finite ones may miss what the infinite ones leave over.
-    covers_too_little = bands["coverage"] + reach < 1 - alpha * (2 - bands["finite"]) - SLACK
+    shortfall = held_out.shortfall[pairs.any(axis=1)].sum() / max(n_groups, 1)
+    covers_too_little = bands["coverage"] + reach < 1 - alpha * (2 - bands["finite"]) - shortfall - SLACK
     if too_many_hits or covers_too_little:
         verdict = "fail"
     elif np.isnan(bands["coverage_high"]):
@@ -187,13 +206,14 @@ def _has_many_hits(line: pd.Series, fdr: float) -> bool:
     )
 
 
-def _summary(table: pd.DataFrame, doubts: list[str], *, has_false_hits: bool) -> str:
+def _summary(table: pd.DataFrame, doubts: list[str], excused: list[str], *, has_false_hits: bool) -> str:
     """Give the verdict and its reason, without statistics."""
     line = table.iloc[0]
     who = f"{line['nulls'].capitalize()}, which should do nothing,"
     if line["verdict"] == "pass":
         limit = " Without control guides, differences between guides could not be checked."
         limit = "" if line["nulls"] == "control guides" else limit
+        limit += f" That leaves out what seems to act off target: {listing(excused)}." if excused else ""
         return f"The check passed, and the results are sound. {who} got no more hits than chance gives.{limit}"
     sentences = ["The check failed." if line["verdict"] == "fail" else "The results are in doubt."]
     if has_false_hits:
@@ -208,7 +228,9 @@ def _summary(table: pd.DataFrame, doubts: list[str], *, has_false_hits: bool) ->
     return " ".join(sentences)
 
 
-def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str], *, has_contexts: bool) -> str:
+def _statistics(
+    table: pd.DataFrame, with_hits: list[str], excused: list[str], shortfall: float, *, has_contexts: bool
+) -> str:
     """Give the figures behind the verdict."""
     line = table.iloc[0]
     n_with_hits, n_hits = (
@@ -223,7 +245,7 @@ def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str], *
     ]
     if excused:
         sentences.append(
-            f"That leaves out {listing(excused)}, which acts off target: in a perturbation, such hits get a caveat."
+            f"Not counted, for acting off target: {listing(excused)}. In a perturbation, such hits get a caveat."
         )
     if np.isnan(line["coverage"]):
         sentences.append("None of their null bands is finite. Try fallback='genes'.")
@@ -232,6 +254,11 @@ def _statistics(table: pd.DataFrame, with_hits: list[str], excused: list[str], *
             f"Their null bands, the ranges that a harmless perturbation should keep to {level(line['alpha'])} of the "
             f"time, held {line['coverage']:.1%} of their effects."
         )
+        if shortfall > SLACK:
+            sentences.append(
+                f"Beside so few controls, groups this much smaller than the perturbations can be expected to reach "
+                f"only {1 - line['alpha'] - shortfall:.0%}."
+            )
         if line["finite"] < 0.9995:
             sentences.append(f"That counts the {line['finite']:.1%} of the bands that are finite.")
     if line["verdict"] != "fail" and len(failed := table[table["verdict"] == "fail"]):

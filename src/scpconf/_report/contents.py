@@ -62,7 +62,7 @@ class Contents:
     cells: pd.DataFrame | None  # a line for each cell; `None` without single cells
     ledger: pd.DataFrame  # what became of each file, and of each lane's cells, the guides and the features
     calibration: pd.DataFrame | str  # the check's table, or why there is none
-    command: Sequence[str]  # that was run; empty for a report from Python
+    command: Sequence[str]  # to run again with other options; empty from Python, and for a result without its cells
     lanes_of_clusters: Mapping[int, str]  # for a cluster that is little more than one lane or donor, which
     alpha: float  # of the confidence intervals
     fdr: float
@@ -181,7 +181,7 @@ def gather(
     if is_stale and are_met(CONFIDENCE_INTERVALS, run.result):
         runner.update(run, SHRINKAGE, ShrinkOptions(alpha=alpha, coverage=coverage or ShrinkOptions.coverage))
     whole = replace(with_statistics(run.result), findings=(*of_files, *run.result.findings, *of_guides, *of_readouts))
-    whole = replace(whole, check=calibration if isinstance(calibration, pd.DataFrame) else "")
+    whole = replace(whole, check=calibration if isinstance(calibration, pd.DataFrame) else whole.check)
     result = narrowed(run.result)
     hits, hit_pairs = hits_table(result, result.select(None))
     hits["screen_hit"] = (hits["screen_qvalue"] <= fdr) & hits[["rests_on", "explained_by"]].isna().all(axis=1)
@@ -211,7 +211,7 @@ def gather(
         cells=cells,
         ledger=describe_ledger(run, cells, ledger or Ledger(), [] if readouts is None else readouts.features),
         calibration=calibration,
-        command=command or (),
+        command=() if run.standalone else command or (),
         lanes_of_clusters={} if run.design is None else lanes_of_clusters(run.design, overview),
         alpha=alpha,
         fdr=fdr,

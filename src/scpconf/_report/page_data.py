@@ -94,7 +94,9 @@ def _controls(contents: Contents) -> Lists:
     guides, check = contents.result.control_guides, contents.calibration
     held_out = {} if isinstance(check, str) else check.attrs
     names = [held_out_name(name, line) for line, name in enumerate(guides.get("guide", ()))]
+    off_target = {name for found in contents.result.findings if found.kind == "control guide" for name in found.rows}
     table = guides.reindex(columns=["guide", "n_cells"]).assign(
+        stands_out=[name in off_target for name in guides.get("guide", ())],
         control=row_names(guides.assign(perturbation=guides["guide"])) if names else [],
         n_hits=pd.array([held_out.get("hits", {}).get(name) for name in names], "Int64"),
         option=[shlex.join(["--exclude-guides", name]) for name in guides.get("guide", ())],

@@ -99,7 +99,16 @@ class Result:
             tables=_merged(self.tables, output.tables),
             params={**self.params, options.step: _merged(options.to_params(), output.notes)},
             pending=_merged(self.pending, {options.step: None}),
-            check=self.check if options.step == "shrink_effects" else "",  # the check reads every other step
+            check=self.check if options.step == "shrink_effects" else self._outdated_check(),
+        )
+
+    def _outdated_check(self) -> str:
+        """Return what is left of the check once a step that it reads has run again: why there is none."""
+        if isinstance(self.check, str):
+            return self.check
+        return (
+            f"The verdict on this result was '{self.check.attrs['level']}', but it has been analysed anew since, and "
+            "holds no cells for another check. Start from the screen."
         )
 
     def without(self, step: str, names: Collection[str]) -> Result:

@@ -23,7 +23,6 @@ from scpconf._steps.graph import CALLS, SHRINKAGE, STEPS, Step
 from scpconf._steps.guides import label_cells
 from scpconf._util import findings, messages
 from scpconf._util.findings import Finding
-from scpconf._util.messages import listing
 from scpconf._util.options import Options, Params
 from scpconf.core._types import Ints, Texts
 
@@ -166,7 +165,8 @@ def update_effects(run: Run, changes: Params, *, reads_to_tell: bool = True) -> 
     taken to be the same.
     """
     if run.standalone and changes:
-        raise ValueError(f"This object is a result, whose effects are fixed. Drop {listing(changes)}.")
+        names = ", ".join(f"`{name}`" for name in changes)
+        raise ValueError(f"This object is a result, whose effects are fixed. Drop {names}, or start from the screen.")
     if run.standalone or (run.trusts_effects and not changes):
         return
     result = run.result

@@ -86,13 +86,14 @@ function showGene(asked, at) {
 
 function showControl(name) {
   const own = controls.filter((line) => line.control === name || line.guide === name);
-  if (!own.length) return startView(name, ["This page has no control guide of that name. guides.csv lists them all."]);
+  if (!own.length) return startView(name, ["This page has no control guide of that name. guides.csv lists those that were used, and ledger.csv the others."]);
   const total = (column) => own.reduce((sum, line) => sum + (line[column] ?? 0), 0);
   const lines = own.flatMap((line) => line.hits.map(([gene, size, evidence]) => ({ gene, size: number(size), evidence })));
   const facts = [`This control guide has ${counted(total("n_cells"), "cell")}.`];
   if (own.every((line) => line.n_hits === null)) facts.push("It was not held out in the check.");
-  else if (!total("n_hits")) facts.push("Held out and analysed like a perturbation, it moved no gene, as it should.");
+  else if (!total("n_hits")) facts.push("Held out and analysed like a perturbation, it got no hit.");
   else facts.push(`Held out and analysed like a perturbation, it moved ${counted(total("n_hits"), "gene")}. One or two can be chance; many suggest that it acts on some gene after all.`);
+  if (own[0].stands_out) facts.push("It stands out from the other control guides, as by an effect off its target.");
   if (lines.length < total("n_hits")) facts.push(`This page holds the ${whole(lines.length)} clearest.`);
   startView(name, facts);
   if (!lines.length) return;
