@@ -62,7 +62,8 @@ class Contents:
     cells: pd.DataFrame | None  # a line for each cell; `None` without single cells
     ledger: pd.DataFrame  # what became of each file, and of each lane's cells, the guides and the features
     calibration: pd.DataFrame | str  # the check's table, or why there is none
-    command: Sequence[str]  # to run again with other options; empty from Python, and for a result without its cells
+    command: Sequence[str]  # that was run; empty for a report from Python
+    is_from_result: bool  # and not from a screen. Then the command cannot mend anything with other options
     lanes_of_clusters: Mapping[int, str]  # for a cluster that is little more than one lane or donor, which
     alpha: float  # of the confidence intervals
     fdr: float
@@ -85,7 +86,8 @@ class Contents:
     @cached_property
     def trust(self) -> Trust:
         """The verdict, and the findings with the rows that they touch."""
-        return Trust.of(self.result, [*self.told("doubt"), *self.told("adjusted")], self.calibration, self.command)
+        command = () if self.is_from_result else self.command
+        return Trust.of(self.result, [*self.told("doubt"), *self.told("adjusted")], self.calibration, command)
 
     @property
     def n_screen_hits(self) -> int:
@@ -211,7 +213,8 @@ def gather(
         cells=cells,
         ledger=describe_ledger(run, cells, ledger or Ledger(), [] if readouts is None else readouts.features),
         calibration=calibration,
-        command=() if run.standalone else command or (),
+        command=command or (),
+        is_from_result=run.standalone,
         lanes_of_clusters={} if run.design is None else lanes_of_clusters(run.design, overview),
         alpha=alpha,
         fdr=fdr,
