@@ -160,7 +160,8 @@ def analyse(
 ) -> dict:
     """One analysis, as a mapping from name to array or table."""
     data = make()
-    has_variances = make is not de_table and "sum" not in (getattr(data, "layers", None) or ())
+    is_aggregate = not {"sum", "var"}.isdisjoint(getattr(data, "layers", None) or ())
+    has_variances = make is not de_table and not is_aggregate
     if make is not de_table:
         sc_cp.tl.perturbation_effects(data, **AS_RELEASED, **(effects or {}))
     sc_cp.tl.affected_genes(data, **{"test": "student" if has_variances and IS_FIRST else "auto", **(hits or {})})

@@ -84,7 +84,7 @@ class FoldChangeScale:
             before, after = (
                 mean_log(np.exp(self._log_counts[genes] + shift), self._one_count) for shift in (0, log_fold)
             )
-            return np.asarray(mean * (after / before - 1))
+            return np.where(mean > 0, mean * (after / before - 1), np.nan)
         if self._log_counts is not None:
             before, after = (np.interp(self._log_counts[genes] + shift, *self._curve) for shift in (0, log_fold))
             return np.asarray(mean * np.expm1(after - before))
