@@ -177,6 +177,8 @@ def analyse(
     output |= {"rows": result.obs, "genes": sc_cp.get.genes(data), "intervals": sc_cp.get.intervals(data)}
     output |= {"hits": sc_cp.get.affected_genes(data), "summary": sc_cp.get.summary(data)}
     if unmeasured is not None:
+        if IS_FIRST and not IS_CHECKOUT:  # it had no such argument
+            unmeasured = {name: value for name, value in unmeasured.items() if name != "score"}
         output["unmeasured"] = sc_cp.tl.predict_intervals(data, **unmeasured).drop(columns=["promise", "promise_any"])
     return output | further_tables(data) if ask_more else output
 
