@@ -29,7 +29,7 @@ def effects_and_model(n=60, n_new=20, seed=0):
 
 def by_least_squares(effects, model, fitted_on, asked):
     x, y = (own.loc[fitted_on] - own.loc[fitted_on].mean() for own in (model, effects.where(model.notna())))
-    slope = max((x * y).sum(axis=None) / (x * x).sum(axis=None), 0)
+    slope = max(np.nansum(x * y) / np.nansum(x * x), 0)
     return effects.where(model.notna()).loc[fitted_on].mean() + slope * (model.loc[asked] - model.loc[fitted_on].mean())
 
 

@@ -147,6 +147,7 @@ def test_antibodies_are_found_in_any_place(wide):
     np.testing.assert_allclose(sc_cp.tl.readouts(both).X, expected.X, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:From 0.4 .update:FutureWarning")
 def test_antibodies_in_a_modality(wide):
     mudata = pytest.importorskip("mudata", exc_type=ImportError)
     expected, counts = sc_cp.tl.readouts(wide), wide.obsm.pop("protein")
