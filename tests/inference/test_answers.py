@@ -150,6 +150,21 @@ def test_a_stored_result_has_the_guides_of_its_hits(form, tmp_path):
     assert len(sc_cp.get.effects(adata, "G00", "G50", by="replicate")) == 2
 
 
+def test_each_guide_is_adjusted_for_its_own_covariates():
+    rng = np.random.default_rng(0)
+    guide = np.repeat(["control_a", "control_b", "P000_a", "P000_b"], 1000)
+    stress = rng.normal(np.repeat([0, 0, 1, 3], 1000))
+    means = np.full((len(guide), 100), 20.0)
+    means[:, 50] += 2 * stress
+    adata = screens.labelled(rng.poisson(means).astype("f4"), [2000], 2000)
+    adata.obs["guide"], adata.obs["stress"] = guide, stress
+    for covariates, expected in ((None, np.log2([22 / 20, 26 / 20])), (["stress"], [0, 0])):
+        sc_cp.tl.perturbation_effects(adata, covariates=covariates)
+        sc_cp.tl.affected_genes(adata)
+        found = sc_cp.get.effects(adata, "P000", adata.var_names[50], by="guide").sort_values("guide")
+        np.testing.assert_allclose(found["log2_fold_change"], expected, atol=0.05)
+
+
 def test_what_cannot_be_split_says_why(screen):
     sc_cp.tl.affected_genes(screen)
     for ask, cause in (
