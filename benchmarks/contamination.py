@@ -22,11 +22,12 @@ VALIDATED = 0.3  # share of the perturbations that have reference labels
 PROMISED = ("bound", "labels")
 
 
-def boundary_screen(*, counts: bool, rng: int) -> ad.AnnData:
+def boundary_screen(*, counts: bool, rng: int, adjust: str | None = "auto") -> ad.AnnData:
     """The hardest case for the equivalence test: nine pairs in ten have an effect of just `MIN_EFFECT`.
 
     All effects point the same way, and 40 control cells are shared by all, so their error moves the tests together.
     With `counts`, values are log1p of Poisson counts, whose mean and variance fall together.
+    `adjust="auto"` takes a fall of most genes for a change of composition, and so moves the effects off the boundary.
     """
     random = np.random.default_rng(rng)
     n_genes, names = 300, np.array([f"P{row:03d}" for row in range(100)], dtype=object)
@@ -42,7 +43,7 @@ def boundary_screen(*, counts: bool, rng: int) -> ad.AnnData:
     adata = ad.AnnData(values.astype(np.float32), obs={"perturbation": np.append(names, "control")[groups]})
     adata.varm["true_descendant"], adata.varm["true_effect"] = affected[:-1].T, -MIN_EFFECT * affected[:-1].T
     adata.uns["truth"] = {"perturbations": names}
-    sc_cp.tl.perturbation_effects(adata, targets=dict.fromkeys(names, ()))
+    sc_cp.tl.perturbation_effects(adata, targets=dict.fromkeys(names, ()), adjust=adjust)
     return adata
 
 
@@ -57,6 +58,7 @@ SCREENS = {
     "500 cells": partial(screen, n_cells=500, n_control=5000),
     "boundary, normal": partial(boundary_screen, counts=False),
     "boundary, counts": partial(boundary_screen, counts=True),
+    "boundary, counts, unadjusted": partial(boundary_screen, counts=True, adjust=None),
 }
 
 
