@@ -147,6 +147,62 @@ def test_the_command_limits_all_threads_until_it_returns(
     assert seen == [([own, own], {libraries})]
 
 
+@pytest.mark.parametrize("order_of_ends", [(0, 1), (1, 0)])
+def test_pools_that_overlap_give_blas_its_threads_back(order_of_ends):
+    """Dask starts our pools from threads of its own, which live on. A fresh process has no limits left by others."""
+    code = f"""
+import threading, numpy, threadpoolctl
+from concurrent.futures import ThreadPoolExecutor
+from scpconf.core import _threads
+_threads.n_threads = lambda: 2
+
+def show():
+    print(max(one["num_threads"] for one in threadpoolctl.threadpool_info()))
+
+def work(pool):
+    started[pool].set()
+    assert may_end[pool].wait(60)
+
+started, may_end = ([threading.Event(), threading.Event()] for _ in range(2))
+dask, pools = ThreadPoolExecutor(2), []
+show()
+for pool in range(2):
+    pools.append(dask.submit(_threads.map_threads, work, [pool, pool]))
+    assert started[pool].wait(60)
+show()
+for pool in {order_of_ends}:
+    may_end[pool].set()
+    pools[pool].result()
+show()
+with threadpoolctl.threadpool_limits(3):
+    show()
+"""
+    if not library_threads():
+        pytest.skip("threadpoolctl cannot see this BLAS")
+    before, during, after, asked_for_three = python(code).split()
+    assert (during, after, asked_for_three) == ("1", before, "3")
+
+
+def test_another_thread_can_limit_blas_after_the_command():
+    code = """
+import numpy, threadpoolctl
+from concurrent.futures import ThreadPoolExecutor
+import scpconf._command.run
+from scpconf._command.main import main
+
+def ask_for_three():
+    with threadpoolctl.threadpool_limits(3):
+        print({one["num_threads"] for one in threadpoolctl.threadpool_info()})
+
+scpconf._command.run.run = lambda *arguments: ([], "")
+main(["run", "--threads", "1"])
+ThreadPoolExecutor(1).submit(ask_for_three).result()
+"""
+    if not library_threads():
+        pytest.skip("threadpoolctl cannot see this BLAS")
+    assert python(code).strip() == "{3}"
+
+
 def test_a_library_that_loads_during_the_run_is_limited_and_then_freed():
     code = """
 import json, threadpoolctl

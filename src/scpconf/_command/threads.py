@@ -43,22 +43,24 @@ def _libraries_limited(count: int, may_raise: bool) -> Iterator[None]:
         return count if may_raise or current is None else min(count, current)
 
     variables = {name: os.environ.get(name) for name in _VARIABLES}
-    loaded = ThreadpoolController().lib_controllers
-    before = {library.filepath: library.num_threads for library in loaded}
-    try:
-        for name in _VARIABLES:
-            os.environ[name] = str(instead_of(_threads.count_in_variable(name)))
-        for library in loaded:
-            library.set_num_threads(instead_of(before[library.filepath]))
-        yield
-    finally:
-        for name, value in variables.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-        for library in ThreadpoolController().lib_controllers:
-            library.set_num_threads(before.get(library.filepath) or _default_threads(library.internal_api))
+    loaded = ThreadpoolController()
+    before = {library.filepath: library.num_threads for library in loaded.lib_controllers}
+    # threadpoolctl keeps other threads from limiting BLAS, from our first change until the end of such a block.
+    with loaded.limit(limits=None):
+        try:
+            for name in _VARIABLES:
+                os.environ[name] = str(instead_of(_threads.count_in_variable(name)))
+            for library in loaded.lib_controllers:
+                library.set_num_threads(instead_of(before[library.filepath]))
+            yield
+        finally:
+            for name, value in variables.items():
+                if value is None:
+                    os.environ.pop(name, None)
+                else:
+                    os.environ[name] = value
+            for library in ThreadpoolController().lib_controllers:
+                library.set_num_threads(before.get(library.filepath) or _default_threads(library.internal_api))
 
 
 def _default_threads(library: str) -> int:

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,6 +33,7 @@ _SCHEDULER_VARIABLES = (
 _LIBRARY_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")  # the usual ways to ask a program for fewer threads
 
 _fixed: int | None = None  # set by `fixed_at`; a global, because the pool's threads must see it too
+_BLAS_LIMIT_LOCK = threading.Lock()  # held by the thread that has limited BLAS
 
 
 def n_threads() -> int:
@@ -146,37 +147,30 @@ def map_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     if threads <= 1:
         return [work(item) for item in items]
     pool = ThreadPoolExecutor(threads)
-    with _SERIAL_BLAS:
+    with _serial_blas():
         try:
             return list(pool.map(work, items))
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any pool of ours runs. Small products from several threads would wait for its."""
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread within the block, since small products from several threads would wait for its threads.
 
-    def __init__(self) -> None:
-        self._lock, self._n_pools, self._limits = threading.Lock(), 0, ExitStack()
-
-    @cached_property
-    def _libraries(self) -> Any:
-        """The BLAS libraries that are loaded at the first use. Looking for them takes milliseconds."""
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._n_pools:
-                self._limits.enter_context(self._libraries.limit(limits=1))
-            self._n_pools += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._n_pools -= 1
-            if not self._n_pools:
-                self._limits.close()
+    The limit holds for the whole process, and threadpoolctl lets only the thread that set it lift it again. So where
+    pools overlap, as under Dask, the first one sets and lifts the limit, and the others leave it alone.
+    """
+    with ExitStack() as held:
+        if _BLAS_LIMIT_LOCK.acquire(blocking=False):
+            held.callback(_BLAS_LIMIT_LOCK.release)
+            held.enter_context(_blas_libraries().limit(limits=1))
+        yield
 
 
-_SERIAL_BLAS = _SerialBlas()
+@cache
+def _blas_libraries() -> Any:
+    """Return the BLAS libraries that are loaded at the first call. Looking for them takes milliseconds."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
