@@ -32,6 +32,12 @@ def sixteen_cores(monkeypatch):
     monkeypatch.setattr(_threads, "n_cores", lambda: 16)
 
 
+@pytest.fixture
+def visible_blas():
+    if not library_threads():
+        pytest.skip("threadpoolctl cannot see this BLAS")
+
+
 def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
 
@@ -113,7 +119,7 @@ def test_a_containers_quota(groups, files, expected, tmp_path):
     assert _cpu_quota(tmp_path) == expected
 
 
-@pytest.mark.usefixtures("sixteen_cores")
+@pytest.mark.usefixtures("sixteen_cores", "visible_blas")
 @pytest.mark.parametrize("fails", [False, True])
 @pytest.mark.parametrize(
     ("words", "granted", "libraries_before", "own", "libraries"),
@@ -138,8 +144,6 @@ def test_the_command_limits_all_threads_until_it_returns(
     monkeypatch.setattr("scpconf._command.run.run", run)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
     monkeypatch.setenv("MKL_NUM_THREADS", "7")
-    if not library_threads():
-        pytest.skip("threadpoolctl cannot see this BLAS")
     with threadpool_limits(libraries_before):
         before = n_threads(), library_threads(), dict(os.environ)
         assert main(["run", *words]) == int(fails)
@@ -147,6 +151,7 @@ def test_the_command_limits_all_threads_until_it_returns(
     assert seen == [([own, own], {libraries})]
 
 
+@pytest.mark.usefixtures("visible_blas")
 @pytest.mark.parametrize("order_of_ends", [(0, 1), (1, 0)])
 def test_pools_that_overlap_give_blas_its_threads_back(order_of_ends):
     """Dask starts our pools from threads of its own, which live on. A fresh process has no limits left by others."""
@@ -177,12 +182,11 @@ show()
 with threadpoolctl.threadpool_limits(3):
     show()
 """
-    if not library_threads():
-        pytest.skip("threadpoolctl cannot see this BLAS")
     before, during, after, asked_for_three = python(code).split()
     assert (during, after, asked_for_three) == ("1", before, "3")
 
 
+@pytest.mark.usefixtures("visible_blas")
 def test_another_thread_can_limit_blas_after_the_command():
     code = """
 import numpy, threadpoolctl
@@ -198,8 +202,6 @@ scpconf._command.run.run = lambda *arguments: ([], "")
 main(["run", "--threads", "1"])
 ThreadPoolExecutor(1).submit(ask_for_three).result()
 """
-    if not library_threads():
-        pytest.skip("threadpoolctl cannot see this BLAS")
     assert python(code).strip() == "{3}"
 
 

@@ -44,14 +44,14 @@ def _libraries_limited(count: int, may_raise: bool) -> Iterator[None]:
 
     variables = {name: os.environ.get(name) for name in _VARIABLES}
     loaded = ThreadpoolController()
-    before = {library.filepath: library.num_threads for library in loaded.lib_controllers}
-    # threadpoolctl keeps other threads from limiting BLAS, from our first change until the end of such a block.
+    loaded_files = {library.filepath for library in loaded.lib_controllers}
+    # At its end, this block restores the loaded libraries, and lets other threads of the process limit them again.
     with loaded.limit(limits=None):
         try:
             for name in _VARIABLES:
                 os.environ[name] = str(instead_of(_threads.count_in_variable(name)))
             for library in loaded.lib_controllers:
-                library.set_num_threads(instead_of(before[library.filepath]))
+                library.set_num_threads(instead_of(library.num_threads))
             yield
         finally:
             for name, value in variables.items():
@@ -60,7 +60,8 @@ def _libraries_limited(count: int, may_raise: bool) -> Iterator[None]:
                 else:
                     os.environ[name] = value
             for library in ThreadpoolController().lib_controllers:
-                library.set_num_threads(before.get(library.filepath) or _default_threads(library.internal_api))
+                if library.filepath not in loaded_files:
+                    library.set_num_threads(_default_threads(library.internal_api))
 
 
 def _default_threads(library: str) -> int:
