@@ -30,7 +30,7 @@ def marks(contents: Contents) -> dict[str, object]:
     if n_pairs > _MOST_MARKS:
         return {"unchanged": None, "listed": None}
     is_marked = np.empty(n_pairs, dtype=bool)
-    for block in slices(n_pairs, 1, 2**20):
+    for block in slices(n_pairs, 1):
         sizes = plain_sizes(result, *np.divmod(np.arange(block.start, block.stop), len(result.genes)))
         is_marked[block] = is_unchanged(sizes, NEGLIGIBLE)
     return {"unchanged": _as_bits(is_marked), "listed": None}
